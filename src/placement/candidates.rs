@@ -1,0 +1,142 @@
+//! The ordered list of a key's candidates, worked out only as far as it is read.
+
+use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::fmt;
+
+use super::member::Index;
+use super::rendezvous::Score;
+use super::ring::Clockwise;
+use super::{Member, Placement, Spot};
+
+/// The members that a key prefers, best first. Made by [`Placement::candidates`].
+pub struct Candidates<'a> {
+    placement: &'a Placement,
+    state: State<'a>,
+}
+
+enum State<'a> {
+    Empty,
+    Fresh(Spot),
+    AfterHome(Spot),
+    Walking(Box<Walk<'a>>),
+}
+
+impl<'a> Candidates<'a> {
+    #[inline]
+    pub(super) fn new(placement: &'a Placement, spot: Option<Spot>) -> Self {
+        Self { placement, state: spot.map_or(State::Empty, State::Fresh) }
+    }
+}
+
+impl Iterator for Candidates<'_> {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        match &mut self.state {
+            State::Empty => None,
+            &mut State::Fresh(spot) => {
+                self.state = State::AfterHome(spot);
+                Some(spot.home.into())
+            }
+            &mut State::AfterHome(spot) => {
+                let mut walk = Box::new(Walk::new(self.placement, spot));
+                let next = walk.next();
+                self.state = State::Walking(walk);
+                next
+            }
+            State::Walking(walk) => walk.next(),
+        }
+    }
+}
+
+impl fmt::Debug for Candidates<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Candidates").finish_non_exhaustive()
+    }
+}
+
+/// The members' zones, numbered. Members without a zone share one.
+pub(super) struct Zones {
+    of: Vec<usize>,
+    count: usize,
+}
+
+impl Zones {
+    pub fn new(members: &[Member]) -> Self {
+        let mut numbers = HashMap::new();
+        let mut of = vec![0; members.len()];
+        for (place, member) in members.iter().enumerate().filter(|(_, m)| m.weight > 0) {
+            let next = numbers.len();
+            of[place] = *numbers.entry(&member.zone).or_insert(next);
+        }
+        Self { of, count: numbers.len() }
+    }
+}
+
+/// Everything after the home.
+struct Walk<'a> {
+    placement: &'a Placement,
+    spot: Spot,
+    ring: Option<Clockwise<'a>>,
+    ranking: Option<BinaryHeap<Score>>,
+    seen: Vec<bool>,
+    unseen: usize,
+    zones_seen: Vec<usize>,
+    /// Passed over because their zone already had a candidate.
+    deferred: VecDeque<usize>,
+}
+
+impl<'a> Walk<'a> {
+    fn new(placement: &'a Placement, spot: Spot) -> Self {
+        let home = usize::from(spot.home);
+        let mut seen = vec![false; placement.shares.len()];
+        seen[home] = true;
+        let ring = placement.algorithm.as_ref().and_then(|algorithm| algorithm.ring());
+        Self {
+            placement,
+            spot,
+            ring: ring.map(|ring| ring.clockwise(spot.at)),
+            ranking: None,
+            seen,
+            unseen: placement.scores.len() - 1,
+            zones_seen: placement.zones.iter().map(|zones| zones.of[home]).collect(),
+            deferred: VecDeque::new(),
+        }
+    }
+
+    fn next(&mut self) -> Option<usize> {
+        if let Some(zones) = &self.placement.zones {
+            while self.zones_seen.len() < zones.count {
+                let member = self.next_distinct()?;
+                if !self.zones_seen.contains(&zones.of[member]) {
+                    self.zones_seen.push(zones.of[member]);
+                    return Some(member);
+                }
+                self.deferred.push_back(member);
+            }
+        }
+        self.deferred.pop_front().or_else(|| self.next_distinct())
+    }
+
+    fn next_distinct(&mut self) -> Option<usize> {
+        while self.unseen > 0 {
+            let member = usize::from(self.next_any()?);
+            if !std::mem::replace(&mut self.seen[member], true) {
+                self.unseen -= 1;
+                return Some(member);
+            }
+        }
+        None
+    }
+
+    /// The ranking also ends a ring's list: a peer's rounding can leave a member without a point.
+    fn next_any(&mut self) -> Option<Index> {
+        if let Some(&owner) = self.ring.as_mut().and_then(Iterator::next) {
+            return Some(owner);
+        }
+        let ranking =
+            self.ranking.get_or_insert_with(|| self.placement.scores.ranking(self.spot.at));
+        ranking.pop().map(|score| score.member)
+    }
+}

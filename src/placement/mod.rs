@@ -1,0 +1,186 @@
+//! Decides which backend a key belongs to, and which come after it.
+//!
+//! A [`Placement`] is a pure function of a [`Scheme`] and the members' names and weights. It is
+//! the same on every platform and in every release, because a change would empty users' caches.
+//!
+//! ```
+//! use limpet::placement::{Member, Placement, Scheme};
+//!
+//! let members = ["a", "b", "c"].map(|name| Member::new(name, 1));
+//! let placement = Placement::new(Scheme::Ring { vnodes: 2048 }, &members)?;
+//!
+//! // Every member appears once, and the key's home comes first.
+//! let order: Vec<usize> = placement.candidates(b"/logo.png").collect();
+//! assert_eq!(order.len(), 3);
+//! assert_eq!(placement.home(b"/logo.png"), Some(order[0]));
+//!
+//! // Without its home, the key goes to its second candidate.
+//! let mut fewer = members.to_vec();
+//! fewer.remove(order[0]);
+//! let after = Placement::new(Scheme::Ring { vnodes: 2048 }, &fewer)?;
+//! let home = after.home(b"/logo.png").unwrap();
+//! assert_eq!(fewer[home], members[order[1]]);
+//! # Ok::<(), limpet::placement::PlacementError>(())
+//! ```
+
+mod candidates;
+mod compat;
+mod jump;
+mod maglev;
+mod member;
+mod rendezvous;
+mod ring;
+mod scheme;
+mod slots;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
+
+pub use candidates::Candidates;
+pub use member::Member;
+pub use scheme::{PlacementError, Scheme};
+
+use candidates::Zones;
+use member::{Active, Index};
+use rendezvous::Rendezvous;
+use ring::Ring;
+
+/// Maps keys to members, which it names by their position in the list that it was built from.
+pub struct Placement {
+    scheme: Scheme,
+    /// `None` when no member has a weight.
+    algorithm: Option<Box<dyn Algorithm>>,
+    /// Orders the candidates after the home wherever there is no ring to walk.
+    scores: Rendezvous,
+    zones: Option<Zones>,
+    shares: Vec<f64>,
+    fingerprint: u64,
+}
+
+impl Placement {
+    /// Builds the ring or table. Members of weight 0 get no keys and are no key's candidate.
+    pub fn new(scheme: Scheme, members: &[Member]) -> Result<Self, PlacementError> {
+        Self::check(scheme, members)?;
+        let active = Active::list(members);
+        let algorithm = (!active.is_empty()).then(|| scheme.build(members, &active));
+        let mut shares = vec![0.0; members.len()];
+        if let Some(algorithm) = &algorithm {
+            algorithm.add_shares(&mut shares);
+        }
+        Ok(Self {
+            scheme,
+            algorithm,
+            scores: Rendezvous::new(&active),
+            zones: None,
+            shares,
+            fingerprint: fingerprint(scheme, members),
+        })
+    }
+
+    /// The key's first candidate, or `None` when no member has a weight. Allocates nothing.
+    #[inline]
+    pub fn home(&self, key: &[u8]) -> Option<usize> {
+        Some(self.algorithm.as_ref()?.locate(key).home.into())
+    }
+
+    /// Every member that has a weight, once, in the order in which the key prefers them.
+    #[inline]
+    pub fn candidates(&self, key: &[u8]) -> Candidates<'_> {
+        Candidates::new(self, self.algorithm.as_ref().map(|a| a.locate(key)))
+    }
+
+    /// The fraction of all keys whose home is each member.
+    pub fn shares(&self) -> &[f64] {
+        &self.shares
+    }
+
+    /// Finds what [`Placement::new`] would refuse, without the cost of building.
+    pub(crate) fn check(scheme: Scheme, members: &[Member]) -> Result<(), PlacementError> {
+        member::check(members)?;
+        scheme.check(members)
+    }
+
+    /// Puts one candidate from each zone before a second from any. No home changes.
+    pub(crate) fn spread_zones(mut self, members: &[Member]) -> Self {
+        self.zones = Some(Zones::new(members));
+        self
+    }
+
+    /// Equal for two placements that give every key the same home.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        self.fingerprint
+    }
+
+    /// The part of the key that decides its place. Keys that share it must move together.
+    pub(crate) fn deciding_part<'k>(&self, key: &'k [u8]) -> &'k [u8] {
+        match self.scheme {
+            Scheme::HashSlots => slots::tag(key),
+            _ => key,
+        }
+    }
+}
+
+impl fmt::Debug for Placement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Placement({:?}, {} members)", self.scheme, self.shares.len())
+    }
+}
+
+/// What each scheme implements.
+trait Algorithm: Send + Sync {
+    fn locate(&self, key: &[u8]) -> Spot;
+
+    /// Adds each member's fraction of the key space to its entry.
+    fn add_shares(&self, shares: &mut [f64]);
+
+    /// The ring that orders the candidates after the home, if there is one.
+    fn ring(&self) -> Option<&Ring> {
+        None
+    }
+}
+
+/// Where a key fell.
+#[derive(Clone, Copy, Debug)]
+struct Spot {
+    home: Index,
+    /// The number of the ring's point, or else the hash that scores the other candidates.
+    at: u64,
+}
+
+/// A table whose entries are equally likely gives each owner its share of the entries.
+fn add_table_shares(table: &[Index], shares: &mut [f64]) {
+    for &owner in table {
+        shares[usize::from(owner)] += 1.0;
+    }
+    for share in shares {
+        *share /= table.len() as f64;
+    }
+}
+
+fn fingerprint(scheme: Scheme, members: &[Member]) -> u64 {
+    let mut digests: Vec<u64> = (members.iter().enumerate())
+        .filter(|(_, member)| member.weight > 0 || !member.slots.is_empty())
+        .map(|(place, member)| {
+            let mut text = match scheme {
+                Scheme::Haproxy => compat::haproxy::id(place, member).to_string(),
+                _ => member.name.clone(),
+            };
+            text += &format!("\0{}", member.weight);
+            for range in &member.slots {
+                text += &format!("\0{}-{}", range.start(), range.end());
+            }
+            xxh3_64(text.as_bytes())
+        })
+        .collect();
+    if !matches!(scheme, Scheme::Jump | Scheme::EnvoyRing { .. }) {
+        digests.sort_unstable();
+    }
+    let mut hasher = Xxh3::new();
+    for word in scheme.identity().into_iter().chain(digests) {
+        hasher.update(&word.to_le_bytes());
+    }
+    hasher.digest()
+}

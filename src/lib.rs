@@ -1,3 +1,5 @@
 //! An HTTP load balancer that keeps each key on the cache that holds it.
 
+mod balance;
+mod clock;
 pub mod placement;

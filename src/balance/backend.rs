@@ -1,0 +1,102 @@
+//! The state of a backend that all workers share and that outlives a reload.
+
+use std::ops::Deref;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::Health;
+use crate::clock::Time;
+
+pub struct Backend<T> {
+    pub name: String,
+    pub peer: T,
+    in_flight: AtomicU32,
+    health: Mutex<Health>,
+    // What a pick needs of `health`, published so that it takes no lock.
+    usable_from: AtomicU64,
+    warms_up: AtomicBool,
+    suspect: AtomicBool,
+}
+
+/// One request's claim on a backend. Dropping it lowers the count that taking it raised.
+pub struct Lease<T>(Arc<Backend<T>>);
+
+impl<T> Backend<T> {
+    pub fn new(name: String, peer: T, health: Health) -> Arc<Self> {
+        let backend = Self {
+            name,
+            peer,
+            in_flight: AtomicU32::new(0),
+            health: Mutex::new(health),
+            usable_from: AtomicU64::new(0),
+            warms_up: AtomicBool::new(false),
+            suspect: AtomicBool::new(false),
+        };
+        backend.health(|_| ());
+        Arc::new(backend)
+    }
+
+    pub fn in_flight(&self) -> u32 {
+        self.in_flight.load(Relaxed)
+    }
+
+    /// Passes its probes and is not ejected.
+    pub fn is_healthy(&self, now: Time) -> bool {
+        self.usable_from() <= now
+    }
+
+    /// Passes its probes, but is out for failing real requests.
+    pub fn is_ejected(&self, now: Time) -> bool {
+        !self.is_healthy(now) && self.usable_from() != Time::NEVER
+    }
+
+    /// Reads or changes the backend's health.
+    pub fn health<R>(&self, with: impl FnOnce(&mut Health) -> R) -> R {
+        let mut health = self.health.lock().unwrap_or_else(PoisonError::into_inner);
+        let result = with(&mut health);
+        self.warms_up.store(health.warms_up(), Relaxed);
+        self.usable_from.store(health.usable_from().0, Relaxed);
+        self.suspect.store(health.has_strikes(), Relaxed);
+        result
+    }
+
+    /// Records a good answer. Takes the lock only after a failure.
+    pub fn answered(&self) {
+        if self.suspect.load(Relaxed) {
+            self.health(Health::answered);
+        }
+    }
+
+    pub(super) fn usable_from(&self) -> Time {
+        Time(self.usable_from.load(Relaxed))
+    }
+
+    /// When its latest return to health began a warm-up, if it did.
+    pub(super) fn warming_since(&self) -> Option<Time> {
+        self.warms_up.load(Relaxed).then(|| self.usable_from())
+    }
+
+    /// Raises the count if `admit` accepts its present value, as one atomic step.
+    pub(super) fn lease_if(
+        self: &Arc<Self>,
+        mut admit: impl FnMut(u32) -> bool,
+    ) -> Option<Lease<T>> {
+        let raised = self.in_flight.fetch_update(Relaxed, Relaxed, |n| admit(n).then_some(n + 1));
+        raised.ok().map(|_| Lease(self.clone()))
+    }
+}
+
+impl<T> Deref for Lease<T> {
+    type Target = Arc<Backend<T>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T> Drop for Lease<T> {
+    fn drop(&mut self) {
+        self.0.in_flight.fetch_sub(1, Relaxed);
+    }
+}

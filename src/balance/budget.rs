@@ -1,0 +1,34 @@
+//! Keeps retries from multiplying an outage.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Requests that earn one wasted retry.
+const COST: u32 = 10;
+/// Wasted retries that may come in a burst.
+const FULL: u32 = 100 * COST;
+
+/// Only wasted retries are charged. However many requests a dying backend held, each can be
+/// retried, because those retries succeed; when every backend fails, retries soon stop.
+pub struct RetryBudget(AtomicU32);
+
+impl Default for RetryBudget {
+    fn default() -> Self {
+        Self(AtomicU32::new(FULL))
+    }
+}
+
+impl RetryBudget {
+    /// Called once a request. A full budget is not written to, so workers do not contend.
+    pub fn earn(&self) {
+        let _ = self.0.fetch_update(Relaxed, Relaxed, |left| (left < FULL).then_some(left + 1));
+    }
+
+    pub fn allows_retry(&self) -> bool {
+        self.0.load(Relaxed) >= COST
+    }
+
+    pub fn charge(&self) {
+        let _ = self.0.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(COST)));
+    }
+}

@@ -1,0 +1,20 @@
+//! Chooses a backend from a key's candidates, given load, health and the time.
+//!
+//! Nothing here knows HTTP, touches a socket or reads a clock, so the proxy and the simulator run
+//! the same code. `T` is whatever the caller keeps with each backend.
+
+mod backend;
+mod bound;
+mod budget;
+mod health;
+mod pick;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+mod warm_up;
+
+pub use backend::{Backend, Lease};
+pub use budget::RetryBudget;
+pub use health::{Ejection, Health, Probed, Thresholds};
+pub use pick::{Reason, Refusal};
+pub use snapshot::{Rules, Seat, Snapshot};

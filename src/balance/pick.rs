@@ -1,0 +1,167 @@
+//! Walks a key's candidates to the first that can take it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::bound::Bound;
+use super::warm_up::Route;
+use super::{Backend, Lease, Seat, Snapshot};
+use crate::clock::Time;
+
+/// Why a request went where it did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    Home,
+    Overflow,
+    Failover,
+    Retry,
+    WarmUp,
+    Replica,
+    NoKey,
+}
+
+impl Reason {
+    pub const LABELS: [&str; 7] =
+        ["home", "overflow", "failover", "retry", "warm_up", "replica", "no_key"];
+
+    pub fn label(self) -> &'static str {
+        Self::LABELS[self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Every backend is down, drained or already tried.
+    Nobody,
+    /// Every usable backend is at its `max-in-flight`.
+    Full,
+}
+
+impl<T> Snapshot<T> {
+    /// Leases a backend that is not in `tried`. `rotation` breaks ties between requests with no key.
+    /// Takes no lock, and allocates nothing when the home serves.
+    pub fn pick(
+        &self,
+        key: Option<&[u8]>,
+        tried: &[Arc<Backend<T>>],
+        rotation: &AtomicUsize,
+        now: Time,
+    ) -> Result<(Lease<T>, Reason), Refusal> {
+        let is_new = |seat: &Seat<T>| !tried.iter().any(|other| Arc::ptr_eq(other, &seat.backend));
+        let (lease, reason) = match key {
+            Some(key) => self.choose(key, now, is_new, Bound::lease),
+            None => (None, Reason::NoKey),
+        };
+        let lease = match lease {
+            Some(lease) => lease,
+            None => self.least_loaded(is_new, rotation, now)?,
+        };
+        Ok((lease, if tried.is_empty() { reason } else { Reason::Retry }))
+    }
+
+    /// Who would serve the key now, and why, without taking a lease.
+    pub fn preview(&self, key: &[u8], now: Time) -> Option<(Arc<Backend<T>>, Reason)> {
+        let look = |bound: &mut Bound<T>, seat: &Seat<T>| {
+            bound.has_room(seat, seat.backend.in_flight()).then(|| seat.backend.clone())
+        };
+        let (backend, reason) = self.choose(key, now, |_| true, look);
+        Some((backend?, reason))
+    }
+
+    /// The reason is whatever kept the key from its first choice.
+    #[inline]
+    fn choose<'a, R>(
+        &'a self,
+        key: &[u8],
+        now: Time,
+        is_new: impl Fn(&Seat<T>) -> bool,
+        take: impl Fn(&mut Bound<'a, T>, &Seat<T>) -> Option<R>,
+    ) -> (Option<R>, Reason) {
+        let route = self.route(key, now);
+        let mut bound = self.bound(now);
+        if self.rules.replicas > 1
+            && let Some(seat) = self.lighter_replica(key, route, &mut bound, &is_new, now)
+            && let Some(taken) = take(&mut bound, seat)
+        {
+            return (Some(taken), Reason::Replica);
+        }
+
+        let mut reason = None;
+        for seat in route.candidates(self, key).filter(|seat| is_new(seat)) {
+            let obstacle = if !bound.is_usable(seat) {
+                Reason::Failover
+            } else if route.must_wait(self, seat, now) {
+                Reason::WarmUp
+            } else if let Some(taken) = take(&mut bound, seat) {
+                let held = || route.is_in_the_past() && !self.is_home(key, seat);
+                return (
+                    Some(taken),
+                    reason.unwrap_or(if held() { Reason::WarmUp } else { Reason::Home }),
+                );
+            } else {
+                Reason::Overflow
+            };
+            reason = reason.or(Some(obstacle));
+        }
+
+        // The room is on a backend that is still warming up, or other workers took it during the walk.
+        let mut bound = self.bound(now);
+        let seats = self.placement.candidates(key).map(|place| &self.seats[place]);
+        let taken = seats
+            .filter(|seat| is_new(seat))
+            .find_map(|seat| if bound.is_usable(seat) { take(&mut bound, seat) } else { None });
+        (taken, reason.unwrap_or(Reason::Overflow))
+    }
+
+    fn is_home(&self, key: &[u8], seat: &Seat<T>) -> bool {
+        self.placement.home(key).is_some_and(|home| std::ptr::eq(&self.seats[home], seat))
+    }
+
+    /// The least loaded of the first `replicas` usable candidates, unless that is the first.
+    fn lighter_replica<'a>(
+        &'a self,
+        key: &[u8],
+        route: Route<'a>,
+        bound: &mut Bound<T>,
+        is_new: impl Fn(&Seat<T>) -> bool,
+        now: Time,
+    ) -> Option<&'a Seat<T>> {
+        let (rank, seat) = (route.candidates(self, key))
+            .filter(|seat| {
+                is_new(seat) && bound.is_usable(seat) && !route.must_wait(self, seat, now)
+            })
+            .take(self.rules.replicas as usize)
+            .enumerate()
+            .min_by_key(|(_, seat)| seat.load_per_weight().to_bits())?;
+        (rank > 0).then_some(seat)
+    }
+
+    /// Serves requests without a key, and those for which nobody had room under the bound: the bound
+    /// must never fail a request. An ejected backend is better than none.
+    fn least_loaded(
+        &self,
+        is_new: impl Fn(&Seat<T>) -> bool,
+        rotation: &AtomicUsize,
+        now: Time,
+    ) -> Result<Lease<T>, Refusal> {
+        let mut bound = self.bound(now);
+        let untried = || self.seats.iter().filter(|seat| seat.weight > 0 && is_new(seat));
+        let mut seats: Vec<_> = untried().filter(|seat| bound.is_usable(seat)).collect();
+        if seats.is_empty() && self.rules.fail_open {
+            seats.extend(untried().filter(|seat| seat.backend.is_ejected(now)));
+        }
+        let first =
+            rotation.fetch_add(1, Relaxed).checked_rem(seats.len()).ok_or(Refusal::Nobody)?;
+        seats.rotate_left(first);
+        while let Some(at) =
+            (0..seats.len()).min_by_key(|&at| seats[at].load_per_weight().to_bits())
+        {
+            let seat = seats.remove(at);
+            if let Some(lease) = seat.backend.lease_if(|load| seat.is_below_max(load)) {
+                return Ok(lease);
+            }
+        }
+        Err(Refusal::Full)
+    }
+}

@@ -1,0 +1,37 @@
+//! Monotonic time as a plain number, so that it fits an atomic and a simulation can make it up.
+
+use std::ops::Add;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+/// Nanoseconds since the process, or the simulation, began.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(pub u64);
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+impl Time {
+    pub const ZERO: Self = Self(0);
+    pub const NEVER: Self = Self(u64::MAX);
+
+    pub fn now() -> Self {
+        Self::ZERO + START.elapsed()
+    }
+
+    /// Zero if `earlier` is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+
+    pub fn instant(self) -> Instant {
+        *START + Duration::from_nanos(self.0)
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+}

@@ -2,4 +2,5 @@
 
 mod balance;
 mod clock;
+mod config;
 pub mod placement;

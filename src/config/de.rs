@@ -1,0 +1,272 @@
+//! Reads the settings' types from the tree, accepting each the way people write it.
+
+use std::fmt::Display;
+
+use serde::de::value::{MapDeserializer, StrDeserializer};
+use serde::de::{
+    self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, MapAccess, SeqAccess,
+    Visitor,
+};
+
+use super::tree::{Node, Value, normal};
+use super::{Config, Problem, schema};
+
+/// The name under which `values::Switch` asks to be read.
+pub const SWITCH: &str = "Switch";
+
+/// Maps that may be written as the value of this one key.
+pub const SHORTHANDS: [(&str, &str); 4] =
+    [("Backend", "address"), ("Listener", "address"), ("Admin", "listen"), ("AccessLog", "path")];
+
+pub fn read(root: &Node) -> Result<Config, Problem> {
+    Config::deserialize(Reader(root))
+}
+
+impl std::error::Error for Problem {}
+
+impl Display for Problem {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl de::Error for Problem {
+    fn custom<T: Display>(message: T) -> Self {
+        Self::new(&[], message)
+    }
+
+    fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
+        let places = schema::places_of(key);
+        Self::custom(if !places.is_empty() {
+            format!("this key does not belong here; move it {}", places.join(" or "))
+        } else if let Some(near) =
+            schema::synonym(key, known).or_else(|| nearest(key, known.iter().copied()))
+        {
+            format!("unknown key; did you mean `{near}`?")
+        } else if let Some(near) = nearest(key, schema::keys().iter().map(String::as_str)) {
+            format!("unknown key; did you mean `{near}`, {}?", schema::places_of(near).join(" or "))
+        } else {
+            let anchors = if known.contains(&"pools") {
+                " (a key that only holds an anchor starts with x-)"
+            } else {
+                ""
+            };
+            format!("unknown key; the keys here are {}{anchors}", known.join(", "))
+        })
+    }
+
+    fn unknown_variant(word: &str, known: &'static [&'static str]) -> Self {
+        let guess =
+            nearest(word, known.iter().copied()).map(|near| format!("did you mean `{near}`? "));
+        Self::custom(format!(
+            "unknown choice {word:?}; {}write one of {}",
+            guess.unwrap_or_default(),
+            known.join(", ")
+        ))
+    }
+
+    fn missing_field(key: &'static str) -> Self {
+        Self::custom(format!("`{key}` is missing; add it"))
+    }
+
+    fn duplicate_field(key: &'static str) -> Self {
+        Self::custom(format!("`{key}` is given twice; remove one"))
+    }
+}
+
+/// The known word that `word` is most likely a slip for.
+pub fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let likeness = |other: &str| {
+        let part =
+            word.len().min(other.len()) > 3 && (other.contains(word) || word.contains(other));
+        strsim::normalized_damerau_levenshtein(word, other).max(if part { 0.6 } else { 0.0 })
+    };
+    let scored = known.filter(|_| word.len() < 100).map(|other| (likeness(other), other));
+    scored
+        .filter(|&(score, _)| score >= 0.6)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, other)| other)
+}
+
+#[derive(Clone, Copy)]
+struct Reader<'a>(&'a Node);
+
+impl<'a> Reader<'a> {
+    fn text(self) -> Result<&'a str, Problem> {
+        match &self.0.value {
+            Value::Text(text) => Ok(text.trim()),
+            Value::Null { .. } => {
+                Err(de::Error::custom("there is no value; write one or remove the key"))
+            }
+            Value::List(_) => Err(de::Error::custom("this takes one value, not a list")),
+            Value::Map(_) => Err(de::Error::custom(
+                "this takes one value, not a map; look for a stray colon or space",
+            )),
+        }
+    }
+
+    fn truth(self) -> Option<bool> {
+        match normal(self.0.text()?).as_str() {
+            "true" | "yes" | "on" => Some(true),
+            "false" | "no" | "off" => Some(false),
+            _ => None,
+        }
+    }
+
+    fn entries<'de, V: Visitor<'de>>(self, visitor: V, top: bool) -> Result<V::Value, Problem> {
+        let entries = match &self.0.value {
+            Value::Map(entries) => entries.as_slice(),
+            Value::Null { .. } => &[],
+            Value::List(_) => {
+                return Err(de::Error::custom(
+                    "this takes `key: value` lines, not a list; remove the dashes",
+                ));
+            }
+            Value::Text(_) => {
+                return Err(de::Error::custom(
+                    "this takes `key: value` lines, each with a space after its colon",
+                ));
+            }
+        };
+        // As in Compose files, `x-` keys at the top are places for anchors.
+        let wanted = entries
+            .iter()
+            .filter(|(key, _)| !(top && key.text().is_some_and(|k| normal(k).starts_with("x-"))));
+        visitor.visit_map(Entries { rest: wanted, key: "", value: Node::EMPTY })
+    }
+}
+
+impl<'a> IntoDeserializer<'_, Problem> for Reader<'a> {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}
+
+impl<'de> Deserializer<'de> for Reader<'_> {
+    type Error = Problem;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        match self.0.value {
+            Value::Map(_) => self.entries(visitor, false),
+            _ => visitor.visit_str(self.text()?),
+        }
+    }
+
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        visitor.visit_str(self.text()?)
+    }
+
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        visitor.visit_str(&normal(self.text()?))
+    }
+
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        visitor.visit_bool(self.truth().ok_or_else(|| Problem::new(&[], "write true or false"))?)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        match self.0.value {
+            Value::Null { written: true } => visitor.visit_none(),
+            _ => visitor.visit_some(self),
+        }
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: &str,
+        visitor: V,
+    ) -> Result<V::Value, Problem> {
+        match self.truth().filter(|_| name == SWITCH) {
+            Some(false) => visitor.visit_none(),
+            Some(true) => visitor.visit_newtype_struct(Reader(Node::EMPTY)),
+            None => visitor.visit_newtype_struct(self),
+        }
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        let (items, bracketed) = match &self.0.value {
+            Value::List(items) => (items.as_slice(), true),
+            Value::Null { .. } => (&[][..], true),
+            _ => (std::slice::from_ref(self.0), false),
+        };
+        visitor.visit_seq(Items { rest: items.iter().enumerate(), bracketed })
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Problem> {
+        self.entries(visitor, false)
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        name: &str,
+        _: &[&str],
+        visitor: V,
+    ) -> Result<V::Value, Problem> {
+        match (SHORTHANDS.iter().find(|(owner, _)| *owner == name), &self.0.value) {
+            (Some((_, key)), Value::Text(_)) => {
+                visitor.visit_map(MapDeserializer::new([(*key, self)].into_iter()))
+            }
+            (Some((_, "address")), Value::List(_)) => Err(de::Error::custom(
+                "this takes an address; put an IPv6 one in quotes, such as \"[::1]:8080\"",
+            )),
+            _ => self.entries(visitor, name == "Config"),
+        }
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        _: &[&str],
+        visitor: V,
+    ) -> Result<V::Value, Problem> {
+        visitor.visit_enum(StrDeserializer::new(&normal(self.text()?)))
+    }
+
+    serde::forward_to_deserialize_any! {
+        i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str bytes byte_buf unit unit_struct tuple tuple_struct ignored_any
+    }
+}
+
+struct Items<I> {
+    rest: I,
+    bracketed: bool,
+}
+
+impl<'de, 'a, I: Iterator<Item = (usize, &'a Node)>> SeqAccess<'de> for Items<I> {
+    type Error = Problem;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(
+        &mut self,
+        seed: T,
+    ) -> Result<Option<T::Value>, Problem> {
+        let Some((index, node)) = self.rest.next() else { return Ok(None) };
+        let place =
+            |problem: Problem| if self.bracketed { problem.within(&[&index]) } else { problem };
+        seed.deserialize(Reader(node)).map(Some).map_err(place)
+    }
+}
+
+struct Entries<'a, I> {
+    rest: I,
+    key: &'a str,
+    value: &'a Node,
+}
+
+impl<'de, 'a, I: Iterator<Item = &'a (Node, Node)>> MapAccess<'de> for Entries<'a, I> {
+    type Error = Problem;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, Problem> {
+        let Some((key, value)) = self.rest.next() else { return Ok(None) };
+        (self.key, self.value) = (key.text().unwrap_or(""), value);
+        seed.deserialize(Reader(key)).map(Some).map_err(|problem| problem.within(&[&self.key]))
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Problem> {
+        seed.deserialize(Reader(self.value)).map_err(|problem| problem.within(&[&self.key]))
+    }
+}

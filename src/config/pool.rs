@@ -1,0 +1,250 @@
+//! The settings of one pool. Their doc comments become the schema's descriptions.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+
+use ipnet::Ipv4Net;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::settings::section;
+use super::values::{Cidr, Count, Factor, FieldName, Glob, Method, Name, Range, Span, Switch};
+use super::{Address, KeyPart, Nameserver};
+
+section! {
+    Pool {
+        /// How keys are placed.
+        policy: Policy = Policy::BoundedLoad,
+        /// Caps a backend's load at this percentage of the mean; 0 is off.
+        hash_balance_factor: Option<Factor> = None,
+        /// The cap is never lower than this.
+        hash_balance_floor: Count<1, 1_000_000> = Count(8),
+        /// What is hashed. The parts of a list are joined.
+        hash_key: Vec<KeyPart> = vec![KeyPart::Path],
+        /// What is hashed when a request has no part of the key.
+        hash_key_fallback: Vec<KeyPart> = Vec::new(),
+        /// Parameters left out of a uri key.
+        ignore_query: Vec<Glob> = Vec::new(),
+        /// Hash only this many segments of the path; 0 is all.
+        path_depth: Count<0, 1000> = Count(0),
+        /// Ring points for each unit of weight.
+        vnodes: Option<Count<1, 1_000_000>> = None,
+        /// Slots in the Maglev table, a prime.
+        table_size: Option<Count<0, 100_000_000>> = None,
+        /// Place keys as this program does.
+        compat: Compat = Compat::None,
+        /// Envoy's minimum_ring_size.
+        min_ring_size: Option<Count<1, 8_388_608>> = None,
+        /// The least loaded of this many candidates serves.
+        replicas: Count<1, 1000> = Count(1),
+        /// Take the candidates after the home from other zones first.
+        spread_zones: bool = false,
+        /// Move keys one by one over this time after a change or a recovery.
+        warm_up: Span<true> = Span::seconds(0),
+        backends: Vec<Backend> = Vec::new(),
+        /// Finds backends in DNS.
+        discovery: Option<Discovery> = None,
+        /// Probes each backend.
+        health_check: Switch<HealthCheck> = Switch(None),
+        /// Takes a backend out for a while when real requests to it fail.
+        ejection: Switch<Ejection> = Switch(Some(Ejection::default())),
+        /// What to do when no backend is healthy.
+        when_all_down: WhenAllDown = WhenAllDown::FailOpen,
+        /// Serves when this pool has nobody.
+        fallback_pool: Option<Name> = None,
+        /// Further backends that a request may try.
+        retries: Count<0, 100> = Count(2),
+        timeouts: PoolTimeouts = PoolTimeouts::default(),
+        upstream: Upstream = Upstream::default(),
+        /// Methods that go to every backend.
+        broadcast: Switch<Broadcast> = Switch(Some(Broadcast::default())),
+        /// A response header that names the serving backend.
+        backend_header: Switch<FieldName> = Switch(None),
+        /// Show hot keys that come from a header, cookie or query, not their digests.
+        reveal_keys: bool = false,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Policy {
+    RingHash,
+    Maglev,
+    BoundedLoad,
+    Rendezvous,
+    Jump,
+    HashSlots,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Compat {
+    None,
+    Nginx,
+    Haproxy,
+    Envoy,
+    Varnish,
+    Ketama,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum WhenAllDown {
+    FailOpen,
+    Reject,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Protocol {
+    #[serde(alias = "http/1.1")]
+    Http1,
+    #[serde(alias = "h2")]
+    Http2,
+}
+
+section! {
+    Backend {
+        /// Its identity, which decides its keys. By default the address as written.
+        name: Option<Name>,
+        address: Address,
+        /// Its share of the keys; 0 drains it.
+        #[serde(default = "one")]
+        weight: Count<0, 1000>,
+        /// Its failure domain.
+        zone: Option<Name>,
+        /// Past this many open requests, more go to the next candidate.
+        max_in_flight: Option<Count<1, 10_000_000>>,
+        /// HAProxy's server id, for compat: haproxy.
+        id: Option<Count<1, 2_147_483_647>>,
+        /// The text that the program named by compat hashed for this backend.
+        hash_as: Option<Name>,
+        /// Its ranges, for policy: hash-slots.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        slots: Vec<Range>,
+    }
+}
+
+fn one() -> Count<0, 1000> {
+    Count(1)
+}
+
+impl Backend {
+    /// A backend with nothing but an address.
+    pub fn at(address: Address) -> Self {
+        let slots = Vec::new();
+        Self {
+            name: None,
+            address,
+            weight: one(),
+            zone: None,
+            max_in_flight: None,
+            id: None,
+            hash_as: None,
+            slots,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or(&self.address.written)
+    }
+}
+
+section! {
+    Discovery {
+        /// HOST:PORT. Each A and AAAA address is a backend.
+        dns: Option<Address> = None,
+        /// Each target of this SRV name is a backend.
+        srv: Option<String> = None,
+        /// Used instead of the resolver's.
+        nameservers: Vec<Nameserver> = Vec::new(),
+        /// Used instead of the resolver's.
+        refresh: Option<Span> = None,
+    }
+}
+
+section! {
+    HealthCheck {
+        /// The target of a GET. Without one, the probe only connects.
+        path: Option<String> = None,
+        /// The Host header; by default the backend's address.
+        host: Option<String> = None,
+        /// Probed instead of the backend's own port.
+        port: Option<Count<1, 65535>> = None,
+        /// The statuses that pass.
+        statuses: Vec<Range> = vec![Range(200..=399)],
+        interval: Span = Span::seconds(2),
+        timeout: Span = Span::seconds(1),
+        /// Passes in a row that bring a backend up.
+        rise: Count<1, 1000> = Count(2),
+        /// Failures in a row that take it down.
+        fall: Count<1, 1000> = Count(3),
+    }
+}
+
+impl HealthCheck {
+    pub fn passes(&self, status: u16) -> bool {
+        Range::any_contains(&self.statuses, status)
+    }
+}
+
+section! {
+    Ejection {
+        /// Failures with no answer between them.
+        failures: Count<1, 1000> = Count(5),
+        /// The first ejection. Each further one is twice as long.
+        duration: Span = Span::seconds(10),
+        /// The longest ejection.
+        max_duration: Span = Span::seconds(300),
+        /// The most of the pool that may be ejected at once.
+        max_percent: Count<0, 100> = Count(50),
+        /// Statuses that count as failures.
+        statuses: Vec<Range> = Vec::new(),
+    }
+}
+
+impl Ejection {
+    pub fn counts(&self, status: u16) -> bool {
+        Range::any_contains(&self.statuses, status)
+    }
+}
+
+section! {
+    /// How long limpet waits for a backend.
+    PoolTimeouts {
+        /// For a connection, with its TLS handshake.
+        connect: Span = Span::seconds(2),
+        /// For the response head, once the request is sent.
+        first_byte: Span = Span::seconds(60),
+        /// Before an unused connection is closed.
+        idle: Span = Span::seconds(30),
+    }
+}
+
+section! {
+    /// How limpet speaks to the backends.
+    Upstream {
+        protocol: Protocol = Protocol::Http1,
+        tls: Switch<UpstreamTls> = Switch(None),
+    }
+}
+
+section! {
+    UpstreamTls {
+        /// A PEM file of trusted roots, used instead of the system's.
+        ca: Option<PathBuf> = None,
+        /// The name that certificates must have; by default each backend's host.
+        server_name: Option<String> = None,
+    }
+}
+
+section! {
+    Broadcast {
+        methods: Vec<Method> = ["PURGE", "BAN"].iter().flat_map(|name| name.parse()).collect(),
+        /// The clients that may use these methods.
+        allow: Vec<Cidr> = vec![
+            Cidr(Ipv4Net::new_assert(Ipv4Addr::new(127, 0, 0, 0), 8).into()),
+            Cidr(IpAddr::from(Ipv6Addr::LOCALHOST).into()),
+        ],
+    }
+}

@@ -1,0 +1,111 @@
+//! What a pool's settings mean to placement and balancing.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::pool::{Compat, WhenAllDown};
+use super::{Backend, Policy, Pool};
+use crate::balance::Rules;
+use crate::placement::{Member, Placement, PlacementError, Scheme};
+
+// These three decide where keys go for every file that leaves them out. They can never change.
+pub const VNODES: u32 = 2048;
+pub const TABLE_SIZE: u32 = 65537;
+const ENVOY_MIN_RING_SIZE: u32 = 1024;
+
+const BOUNDED_LOAD_FACTOR: u32 = 150;
+
+impl Pool {
+    pub fn scheme(&self) -> Scheme {
+        let table_size = self.table_size.map_or(TABLE_SIZE, |size| size.0);
+        match (self.policy, self.compat) {
+            (Policy::Maglev, Compat::Envoy) => Scheme::EnvoyMaglev { table_size },
+            (Policy::Maglev, _) => Scheme::Maglev { table_size },
+            (Policy::Rendezvous, _) => Scheme::Rendezvous,
+            (Policy::Jump, _) => Scheme::Jump,
+            (Policy::HashSlots, _) => Scheme::HashSlots,
+            (_, Compat::None) => {
+                Scheme::Ring { vnodes: self.vnodes.map_or(VNODES, |count| count.0) }
+            }
+            (_, Compat::Nginx) => Scheme::Nginx,
+            (_, Compat::Haproxy) => Scheme::Haproxy,
+            (_, Compat::Varnish) => Scheme::Varnish,
+            (_, Compat::Ketama) => Scheme::Ketama,
+            (_, Compat::Envoy) => Scheme::EnvoyRing {
+                min_size: self.min_ring_size.map_or(ENVOY_MIN_RING_SIZE, |size| size.0),
+            },
+        }
+    }
+
+    pub fn members(&self, backends: &[Backend]) -> Vec<Member> {
+        let member = |backend: &Backend| Member {
+            name: self.hashed_name(backend),
+            weight: *backend.weight,
+            zone: backend.zone.as_ref().map(ToString::to_string),
+            id: backend.id.map(|id| id.0),
+            slots: backend.slots.iter().map(|range| range.0.clone()).collect(),
+        };
+        backends.iter().map(member).collect()
+    }
+
+    /// Places these backends, which are the pool's own and any that DNS gave.
+    pub fn place(&self, backends: &[Backend]) -> Result<Placement, PlacementError> {
+        let members = self.members(backends);
+        let placement = Placement::new(self.scheme(), &members)?;
+        Ok(if self.spread_zones { placement.spread_zones(&members) } else { placement })
+    }
+
+    pub fn rules(&self) -> Rules {
+        let implied = if self.policy == Policy::BoundedLoad { BOUNDED_LOAD_FACTOR } else { 0 };
+        Rules {
+            factor: self.hash_balance_factor.map_or(implied, |factor| factor.0),
+            floor: *self.hash_balance_floor,
+            replicas: *self.replicas,
+            fail_open: self.when_all_down == WhenAllDown::FailOpen && self.fallback_pool.is_none(),
+            warm_up: self.warm_up.0,
+        }
+    }
+
+    /// Equal on two proxies that send every request to the same home.
+    pub fn fingerprint(&self, placement: &Placement) -> String {
+        let key = serde_json::json!([
+            self.hash_key,
+            self.hash_key_fallback,
+            self.ignore_query,
+            self.path_depth
+        ]);
+        format!("{:016x}", xxh3_64_with_seed(key.to_string().as_bytes(), placement.fingerprint()))
+    }
+
+    /// Under jump, whether going from `old` to `new` changes the list anywhere but at its end.
+    pub fn upsets_jump(&self, old: &[Backend], new: &[Backend]) -> bool {
+        fn buckets(backends: &[Backend]) -> impl Iterator<Item = &str> {
+            backends
+                .iter()
+                .flat_map(|backend| std::iter::repeat_n(backend.name(), *backend.weight as usize))
+        }
+        self.policy == Policy::Jump && buckets(old).zip(buckets(new)).any(|(old, new)| old != new)
+    }
+
+    /// nginx and Envoy know a backend by its address, whatever it is called here.
+    fn hashed_name(&self, backend: &Backend) -> String {
+        match (&backend.hash_as, self.compat, backend.address.socket()) {
+            (Some(text), ..) => text.to_string(),
+            (None, Compat::Envoy, Some(socket)) => socket.to_string(),
+            (None, Compat::Envoy | Compat::Nginx, _) => backend.address.written.clone(),
+            _ => backend.name().to_owned(),
+        }
+    }
+}
+
+impl Policy {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::RingHash => "ring-hash",
+            Self::Maglev => "maglev",
+            Self::BoundedLoad => "bounded-load",
+            Self::Rendezvous => "rendezvous",
+            Self::Jump => "jump",
+            Self::HashSlots => "hash-slots",
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The settings of the whole proxy. Their doc comments become the schema's descriptions.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::values::{Cidr, Count, Glob, HeadSize, Name, Span, Switch, Workers};
+use super::{Address, Host, Nameserver, Pool};
+
+/// Declares a map of settings, with a default for every field or for none.
+macro_rules! section {
+    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $field:ident: $type:ty = $default:expr,)* }) => {
+        section!(@declare #[serde(default)] $(#[$doc])* $name { $($(#[$about])* $field: $type,)* });
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+    ($(@declare)? $(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $field:ident: $type:ty,)* }) => {
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+        #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+        $(#[$doc])*
+        pub struct $name {
+            $($(#[$about])* pub $field: $type,)*
+        }
+    };
+}
+pub(super) use section;
+
+section! {
+    /// The configuration of limpet.
+    Config {
+        /// Where clients connect.
+        listen: Vec<Listener> = Vec::new(),
+        /// The port for metrics, the status page and the API.
+        admin: Switch<Admin> = Switch(Some(Admin::default())),
+        /// Threads that serve requests.
+        workers: Workers = Workers(None),
+        /// Let a second limpet bind the same ports, for an upgrade.
+        reuse_port: bool = false,
+        /// Keep the case of field names between HTTP/1.1 peers.
+        preserve_header_case: bool = false,
+        /// Networks whose X-Forwarded-* and PROXY headers are believed.
+        trusted_proxies: Vec<Cidr> = Vec::new(),
+        limits: Limits = Limits::default(),
+        timeouts: Timeouts = Timeouts::default(),
+        /// A line for each request.
+        access_log: Switch<AccessLog> = Switch(None),
+        resolver: Resolver = Resolver::default(),
+        /// Which pool serves a request. The first match wins.
+        routes: Vec<Route> = Vec::new(),
+        /// Groups of backends, by name.
+        pools: BTreeMap<Name, Pool> = BTreeMap::new(),
+    }
+}
+
+section! {
+    Listener {
+        address: Address,
+        /// Certificates, chosen by SNI. The first is the default.
+        #[serde(default)]
+        tls: Vec<Certificate>,
+        /// Expect a PROXY protocol header, version 1 or 2.
+        #[serde(default)]
+        proxy_protocol: bool,
+    }
+}
+
+section! {
+    Certificate {
+        /// A PEM file with the chain, leaf first.
+        cert: PathBuf,
+        /// A PEM file with the private key.
+        key: PathBuf,
+    }
+}
+
+section! {
+    Admin {
+        listen: Address = Address::new(Host::Ip(Ipv4Addr::LOCALHOST.into()), 9901),
+        /// A file with the bearer token that drain and reload calls need.
+        token_file: Option<PathBuf> = None,
+    }
+}
+
+section! {
+    /// Limits on clients.
+    Limits {
+        /// Open client connections; more wait to be accepted.
+        max_connections: Count<1, 10_000_000> = Count(100_000),
+        /// The size of a request or response head.
+        header_bytes: HeadSize = HeadSize(64 << 10),
+        /// The fields in a request or response head.
+        header_fields: Count<8, 8192> = Count(256),
+    }
+}
+
+section! {
+    /// How long limpet waits without progress.
+    #[derive(Copy)]
+    Timeouts {
+        /// For a whole request head, from its first byte or from the connection's start.
+        request_head: Span = Span::seconds(10),
+        /// For the next request on a client's connection.
+        idle: Span = Span::seconds(75),
+        /// For a body to move, in either direction.
+        stall: Span = Span::seconds(60),
+        /// For a byte in either direction of a WebSocket or other tunnel.
+        tunnel: Span = Span::seconds(3600),
+        /// For open requests to finish after SIGTERM.
+        shutdown: Span<true> = Span::seconds(25),
+    }
+}
+
+section! {
+    AccessLog {
+        /// A file, or - for standard output.
+        path: PathBuf = "-".into(),
+        format: LogFormat = LogFormat::Json,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum LogFormat {
+    Json,
+    Combined,
+}
+
+section! {
+    /// How host names are looked up.
+    Resolver {
+        /// Used instead of the system's.
+        nameservers: Vec<Nameserver> = Vec::new(),
+        /// The longest time between look-ups; a shorter TTL wins.
+        refresh: Span = Span::seconds(30),
+    }
+}
+
+section! {
+    Route {
+        /// The request's host without its port; * matches any text.
+        host: Option<Glob>,
+        /// The start of the path, byte for byte.
+        path_prefix: Option<String>,
+        pool: Name,
+    }
+}

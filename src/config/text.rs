@@ -1,0 +1,48 @@
+//! Reads a file however an editor saved it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+
+/// Several pools of 10,000 backends fit.
+const MAX_BYTES: u64 = 8 << 20;
+
+pub fn read(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|cause| format!("cannot read the config file: {cause}"))?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(format!(
+            "the file is past the limit of {} MiB; is it the right one?",
+            MAX_BYTES >> 20
+        ));
+    }
+    decode(&bytes)
+}
+
+/// Bytes that are not UTF-8 become U+FFFD: harmless in a comment, and refused later in a value.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    // A byte-order mark overrides this guess, which relies on a file starting in ASCII.
+    let guess = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            return Err("the file is UTF-32 or not text; save it as UTF-8".into());
+        }
+        [0, _, ..] => UTF_16BE,
+        [_, 0, ..] => UTF_16LE,
+        _ => UTF_8,
+    };
+    let text = guess.decode(bytes).0.replace("\r\n", "\n").replace('\r', "\n");
+    let lines = text.trim_end_matches(['\x1a', '\0']).lines().map(|line| {
+        // YAML refuses a tab even on a line that says nothing.
+        let content = line.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+        if content.is_empty() || content.starts_with('#') {
+            ""
+        } else {
+            line.trim_start_matches('\u{feff}')
+        }
+    });
+    Ok(lines.flat_map(|line| [line, "\n"]).collect())
+}

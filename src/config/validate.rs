@@ -1,0 +1,437 @@
+//! Rules that span several keys, and the defaults that depend on other keys.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use http::uri::{Authority, PathAndQuery};
+
+use super::de::nearest;
+use super::pool::{Compat, Discovery};
+use super::scheme::{TABLE_SIZE, VNODES};
+use super::values::{Count, Factor, Glob, Name, Range};
+use super::{Address, Backend, Config, Host, KeyPart, Policy, Pool, Problem};
+use crate::placement::{Placement, Scheme};
+
+const MAX_POOLS: usize = 1000;
+
+/// Returns a problem at these keys unless the condition holds.
+macro_rules! require {
+    ($condition:expr, [$($at:expr),*], $($message:tt)+) => {{
+        let holds: bool = $condition;
+        if !holds {
+            return Err(Problem::new(&[$(&$at),*], format!($($message)+)));
+        }
+    }};
+}
+
+/// `directory` is the file's own, against which relative paths are read.
+pub fn finish(config: &mut Config, directory: Option<&Path>) -> Result<(), Problem> {
+    require!(!config.pools.is_empty(), ["pools"], "there is no pool; add one with its backends");
+    require!(
+        config.pools.len() <= MAX_POOLS,
+        ["pools"],
+        "there are more pools than the limit of {MAX_POOLS}"
+    );
+    for (name, pool) in &mut config.pools {
+        check_pool(pool).map_err(|problem| problem.within(&[&"pools", name]))?;
+        fill_pool(pool);
+    }
+    check_listeners(config)?;
+    check_fallbacks(config)?;
+    finish_routes(config)?;
+    anchor_paths(config, directory.unwrap_or(Path::new("")));
+    Ok(())
+}
+
+fn check_listeners(config: &Config) -> Result<(), Problem> {
+    require!(
+        !config.listen.is_empty(),
+        ["listen"],
+        "there is nowhere to listen; write `listen: 127.0.0.1:8080`"
+    );
+    let mut taken = HashSet::new();
+    let mut is_free =
+        |address: &Address| address.port == 0 || taken.insert((address.host.clone(), address.port));
+    for (n, listener) in config.listen.iter().enumerate() {
+        let address = &listener.address;
+        require!(is_free(address), ["listen", n], "{address} is listed twice; remove one");
+        require!(
+            !address.is_https() || !listener.tls.is_empty(),
+            ["listen", n],
+            "https needs `tls: [{{cert: FILE, key: FILE}}]`"
+        );
+    }
+    if let Some(admin) = &*config.admin {
+        require!(
+            is_free(&admin.listen),
+            ["admin", "listen"],
+            "{} is also under `listen`; give the admin port its own",
+            admin.listen
+        );
+    }
+    Ok(())
+}
+
+fn check_pool_name(config: &Config, name: &Name) -> Result<(), Problem> {
+    let names = || config.pools.keys().map(|name| &**name);
+    let remedy = match nearest(name, names()) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => format!("the pools are {}", names().collect::<Vec<_>>().join(", ")),
+    };
+    require!(config.pools.contains_key(name), [], "there is no pool `{name}`; {remedy}");
+    Ok(())
+}
+
+fn check_fallbacks(config: &Config) -> Result<(), Problem> {
+    let fallback = |name: &Name| config.pools.get(name)?.fallback_pool.as_ref();
+    for name in config.pools.keys() {
+        let Some(first) = fallback(name) else { continue };
+        check_pool_name(config, first)
+            .map_err(|problem| problem.within(&[&"pools", name, &"fallback-pool"]))?;
+        let mut chain =
+            std::iter::successors(Some(first), |name| fallback(name)).take(config.pools.len());
+        require!(
+            chain.all(|other| other != name),
+            ["pools", name, "fallback-pool"],
+            "this leads back to `{name}`; break the circle"
+        );
+    }
+    Ok(())
+}
+
+fn finish_routes(config: &mut Config) -> Result<(), Problem> {
+    for (n, route) in config.routes.iter().enumerate() {
+        check_pool_name(config, &route.pool)
+            .map_err(|problem| problem.within(&[&"routes", &n, &"pool"]))?;
+        if let Some(prefix) = &route.path_prefix {
+            require!(
+                prefix.starts_with('/'),
+                ["routes", n, "path-prefix"],
+                "a path starts with a slash; write /{prefix}"
+            );
+            require!(
+                !prefix.ends_with('*'),
+                ["routes", n, "path-prefix"],
+                "this is a prefix, not a pattern; remove the *"
+            );
+        }
+        let host = route.host.as_ref().map(ToString::to_string).unwrap_or_default();
+        let bare = !host.contains('/') && (!host.contains(':') || host.ends_with(']'));
+        require!(
+            bare,
+            ["routes", n, "host"],
+            "hosts are matched without a scheme, port or path; remove it"
+        );
+    }
+    for host in config.routes.iter_mut().filter_map(|route| route.host.as_mut()) {
+        *host = Glob(wildmatch::WildMatch::new(
+            host.to_string().to_ascii_lowercase().trim_end_matches('.'),
+        ));
+    }
+    require!(
+        !config.routes.is_empty() || config.sole_pool().is_some(),
+        ["pools"],
+        "several pools need `routes` to choose among them, such as `routes: [{{path-prefix: /a/, pool: a}}, {{pool: b}}]`"
+    );
+    Ok(())
+}
+
+fn anchor_paths(config: &mut Config, directory: &Path) {
+    let certificates = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
+    let paths = (certificates.flat_map(|pair| [&mut pair.cert, &mut pair.key]))
+        .chain(config.admin.0.iter_mut().filter_map(|admin| admin.token_file.as_mut()))
+        .chain(
+            config
+                .access_log
+                .0
+                .iter_mut()
+                .map(|log| &mut log.path)
+                .filter(|path| *path != Path::new("-")),
+        )
+        .chain(
+            config.pools.values_mut().filter_map(|pool| pool.upstream.tls.0.as_mut()?.ca.as_mut()),
+        );
+    for path in paths {
+        let joined = directory.join(&path);
+        *path = std::path::absolute(&joined).unwrap_or(joined);
+    }
+}
+
+fn check_pool(pool: &Pool) -> Result<(), Problem> {
+    require!(
+        !pool.backends.is_empty() || pool.discovery.is_some(),
+        ["backends"],
+        "the pool is empty; add `backends` or `discovery`"
+    );
+    check_scheme(pool)?;
+    check_key(pool)?;
+    let (mut names, mut addresses) = (HashSet::new(), HashSet::new());
+    for (n, backend) in pool.backends.iter().enumerate() {
+        check_backend(pool, backend).map_err(|problem| problem.within(&[&"backends", &n]))?;
+        let new_address = addresses.insert((&backend.address.host, backend.address.port));
+        require!(
+            names.insert(backend.name()) && (new_address || backend.name.is_some()),
+            ["backends", n],
+            "duplicate backend {}; remove it, or raise the first one's weight",
+            backend.name()
+        );
+    }
+    if let Some(discovery) = &pool.discovery {
+        check_discovery(pool, discovery).map_err(|problem| problem.within(&[&"discovery"]))?;
+    }
+    check_health(pool)?;
+    Placement::check(pool.scheme(), &pool.members(&pool.backends)).map_err(|error| {
+        match (error.member, pool.scheme()) {
+            (Some(n), _) => Problem::new(&[&"backends", &n], error),
+            (None, Scheme::Maglev { .. } | Scheme::EnvoyMaglev { .. }) => {
+                Problem::new(&[&"table-size"], error)
+            }
+            (None, Scheme::Ring { .. }) => Problem::new(&[&"vnodes"], error),
+            (None, _) => Problem::new(&[&"backends"], error),
+        }
+    })
+}
+
+fn check_scheme(pool: &Pool) -> Result<(), Problem> {
+    let (policy, scheme) = (pool.policy.label(), pool.scheme());
+    let compatible = matches!(
+        (pool.policy, pool.compat),
+        (Policy::RingHash | Policy::BoundedLoad, _)
+            | (_, Compat::None)
+            | (Policy::Maglev, Compat::Envoy)
+    );
+    require!(
+        compatible,
+        ["compat"],
+        "that program has no {policy} placement; write `policy: ring-hash`, or remove `compat`"
+    );
+    // A default that is merely spelled out misleads nobody, except beside `compat`.
+    let idle_vnodes = pool.compat == Compat::None && pool.vnodes == Some(Count(VNODES));
+    require!(
+        pool.vnodes.is_none() || idle_vnodes || matches!(scheme, Scheme::Ring { .. }),
+        ["vnodes"],
+        "only ring-hash and bounded-load without `compat` have vnodes; remove it"
+    );
+    require!(
+        pool.table_size.is_none_or(|size| *size == TABLE_SIZE) || pool.policy == Policy::Maglev,
+        ["table-size"],
+        "{policy} has no table; remove it, or write `policy: maglev`"
+    );
+    require!(
+        pool.min_ring_size.is_none() || matches!(scheme, Scheme::EnvoyRing { .. }),
+        ["min-ring-size"],
+        "only a ring with `compat: envoy` has this; remove it"
+    );
+    require!(
+        !pool.spread_zones || pool.backends.iter().any(|backend| backend.zone.is_some()),
+        ["spread-zones"],
+        "no backend has a `zone`; give them one each"
+    );
+    Ok(())
+}
+
+fn check_key(pool: &Pool) -> Result<(), Problem> {
+    let has = |wanted: KeyPart| {
+        pool.hash_key.iter().chain(&pool.hash_key_fallback).any(|part| *part == wanted)
+    };
+    require!(
+        !pool.hash_key.is_empty(),
+        ["hash-key"],
+        "there is nothing to hash; write path, uri or another part"
+    );
+    require!(
+        pool.ignore_query.is_empty() || has(KeyPart::Uri),
+        ["ignore-query"],
+        "this key has no query; write `hash-key: uri`, or remove this"
+    );
+    require!(
+        *pool.path_depth == 0 || has(KeyPart::Path) || has(KeyPart::Uri),
+        ["path-depth"],
+        "this key has no path; write `hash-key: path`, or remove this"
+    );
+    require!(
+        pool.compat != Compat::Envoy || pool.hash_key.len() == 1,
+        ["hash-key"],
+        "`compat: envoy` cannot match a key of several parts; write one part"
+    );
+    require!(
+        pool.compat != Compat::Haproxy || pool.hash_key != [KeyPart::ClientIp],
+        ["hash-key"],
+        "`compat: haproxy` cannot match `balance source`; remove `compat`"
+    );
+    let reserved =
+        ["content-length", "transfer-encoding", "connection", "upgrade", "content-type", "trailer"];
+    require!(
+        pool.backend_header.as_ref().is_none_or(|name| !reserved.contains(&name.as_str())),
+        ["backend-header"],
+        "HTTP needs that header; write one such as x-limpet-backend"
+    );
+    Ok(())
+}
+
+fn check_backend(pool: &Pool, backend: &Backend) -> Result<(), Problem> {
+    let address = &backend.address;
+    let complete =
+        address.port != 0 && !matches!(address.host, Host::Ip(ip) if ip.is_unspecified());
+    require!(
+        complete,
+        ["address"],
+        "{address} is not a host and port to connect to; write one such as 10.0.0.1:6081"
+    );
+    require!(
+        !address.is_https() || pool.upstream.tls.is_some(),
+        ["address"],
+        "https needs `upstream: {{tls: on}}` in the pool"
+    );
+    require!(
+        backend.id.is_none() || pool.compat == Compat::Haproxy,
+        ["id"],
+        "only `compat: haproxy` uses an id; remove it"
+    );
+    require!(
+        backend.slots.is_empty() || pool.policy == Policy::HashSlots,
+        ["slots"],
+        "only `policy: hash-slots` has slots; remove them"
+    );
+    require!(
+        backend.hash_as.is_none() || !matches!(pool.compat, Compat::None | Compat::Haproxy),
+        ["hash-as"],
+        "only compat with nginx, envoy, varnish or ketama uses this; use `name`"
+    );
+    require!(
+        pool.compat != Compat::Envoy || address.socket().is_some() || backend.hash_as.is_some(),
+        ["address"],
+        "Envoy hashes the IP address, not the host name; add `hash-as: IP:PORT`, or `hash-as: HOST` if it has use_hostname_for_hashing"
+    );
+    Ok(())
+}
+
+fn check_discovery(pool: &Pool, discovery: &Discovery) -> Result<(), Problem> {
+    require!(
+        discovery.dns.is_some() != discovery.srv.is_some(),
+        [],
+        "write either `dns: HOST:PORT` or `srv: NAME`"
+    );
+    let is_name = |address: &Address| matches!(address.host, Host::Name(_)) && address.port != 0;
+    require!(
+        discovery.dns.as_ref().is_none_or(is_name),
+        ["dns"],
+        "write a host name and port; an IP address goes under `backends`"
+    );
+    require!(
+        discovery
+            .srv
+            .as_ref()
+            .is_none_or(|name| format!("{name}:1").parse().is_ok_and(|address| is_name(&address))),
+        ["srv"],
+        "write a name without a port, such as _http._tcp.cache.example.com"
+    );
+    let by_place = pool.compat == Compat::Haproxy
+        || pool.backends.iter().any(|backend| !backend.slots.is_empty());
+    require!(
+        !by_place,
+        [],
+        "DNS cannot give a backend its HAProxy id or its slots; list the backends instead"
+    );
+    Ok(())
+}
+
+fn check_health(pool: &Pool) -> Result<(), Problem> {
+    let are_statuses = |ranges: &[Range]| {
+        ranges.iter().all(|range| *range.0.start() >= 100 && *range.0.end() <= 599)
+    };
+    if let Some(check) = &*pool.health_check {
+        let is_path = |path: &String| path.starts_with('/') && path.parse::<PathAndQuery>().is_ok();
+        require!(
+            check.path.as_ref().is_none_or(is_path),
+            ["health-check", "path"],
+            "write a path such as /healthz"
+        );
+        require!(
+            check.host.is_none() || check.path.is_some(),
+            ["health-check", "host"],
+            "a probe without a `path` only connects; add one"
+        );
+        let is_host = |host: &String| host.parse::<Authority>().is_ok();
+        require!(
+            check.host.as_ref().is_none_or(is_host),
+            ["health-check", "host"],
+            "write a host such as www.example.com"
+        );
+        require!(
+            !check.statuses.is_empty() && are_statuses(&check.statuses),
+            ["health-check", "statuses"],
+            "write statuses from 100 to 599"
+        );
+    }
+    if let Some(ejection) = &*pool.ejection {
+        require!(
+            are_statuses(&ejection.statuses),
+            ["ejection", "statuses"],
+            "write statuses from 100 to 599"
+        );
+        let (first, longest) = (ejection.duration, ejection.max_duration);
+        require!(
+            first.0 <= longest.0,
+            ["ejection", "duration"],
+            "{first} is longer than `max-duration` ({longest}); raise that too"
+        );
+    }
+    Ok(())
+}
+
+/// Writes down the defaults that apply, for `check --print`.
+fn fill_pool(pool: &mut Pool) {
+    pool.hash_balance_factor = Some(Factor(pool.rules().factor));
+    match pool.scheme() {
+        Scheme::Ring { vnodes } => pool.vnodes = Some(Count(vnodes)),
+        Scheme::Maglev { table_size } | Scheme::EnvoyMaglev { table_size } => {
+            pool.table_size = Some(Count(table_size))
+        }
+        Scheme::EnvoyRing { min_size } => pool.min_ring_size = Some(Count(min_size)),
+        _ => {}
+    }
+    for backend in &mut pool.backends {
+        backend.name = Some(Name(backend.name().to_owned()));
+    }
+}
+
+impl Config {
+    /// The one pool that is not another's fallback, which serves everything if there are no routes.
+    pub fn sole_pool(&self) -> Option<&Name> {
+        let fallbacks: HashSet<&str> =
+            self.pools.values().filter_map(|pool| pool.fallback_pool.as_deref()).collect();
+        let mut fronts = self.pools.keys().filter(|name| !fallbacks.contains(&***name));
+        fronts.next().filter(|_| fronts.next().is_none())
+    }
+
+    /// Settings that are valid but probably not what was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.listen.iter().any(|listener| listener.proxy_protocol)
+            && self.trusted_proxies.is_empty()
+        {
+            warnings.push(
+                "no PROXY header will be believed; add the sender's network to `trusted-proxies`"
+                    .into(),
+            );
+        }
+        for (name, pool) in &self.pools {
+            let in_use = self.routes.is_empty()
+                || self.routes.iter().any(|route| route.pool == *name)
+                || self.pools.values().any(|other| other.fallback_pool.as_ref() == Some(name));
+            if !in_use {
+                warnings.push(format!("no route leads to pool `{name}`"));
+            }
+            if pool.policy == Policy::Jump && pool.discovery.is_some() {
+                warnings
+                    .push(format!("pool `{name}`: under jump, a change in DNS can move most keys"));
+            }
+            if pool.discovery.is_none() && pool.backends.iter().all(|backend| *backend.weight == 0)
+            {
+                warnings.push(format!("pool `{name}`: every weight is 0, so it serves nothing"));
+            }
+        }
+        warnings
+    }
+}

@@ -3,4 +3,7 @@
 mod balance;
 mod clock;
 mod config;
+mod key;
+mod net;
 pub mod placement;
+mod upstream;

@@ -1,0 +1,34 @@
+//! Sockets, TLS and timers that the client side and the backend side share.
+//!
+//! A connection lives on one thread, so what it shares is `Rc` and `Cell`, not atomics.
+
+mod alarm;
+mod socket;
+mod stream;
+mod tally;
+pub mod tls;
+
+pub use alarm::Alarm;
+pub use socket::{Socket, Wire, tune};
+pub use stream::{KeepOpen, Stream};
+pub use tally::{Tally, Ticket};
+
+/// A task on this thread that ends when its owner drops it.
+pub struct Task(tokio::task::JoinHandle<()>);
+
+impl Task {
+    pub fn spawn(work: impl Future<Output = ()> + 'static) -> Self {
+        Self(tokio::task::spawn_local(work))
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// `ENFILE` or `EMFILE`, which have these numbers on every Unix and no `io::ErrorKind`.
+pub fn is_out_of_descriptors(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(23 | 24))
+}

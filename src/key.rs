@@ -25,6 +25,11 @@ pub fn of<'a>(pool: &Pool, facts: &Facts<'a>) -> Option<Cow<'a, [u8]>> {
     join(pool, &pool.hash_key, facts).or_else(|| join(pool, &pool.hash_key_fallback, facts))
 }
 
+/// Whether `hash-key` gives a key without its fallback.
+pub fn has_primary(pool: &Pool, facts: &Facts<'_>) -> bool {
+    join(pool, &pool.hash_key, facts).is_some()
+}
+
 /// The key for something that a person typed or a log recorded. A target or URL is treated as a
 /// request for it would be; anything else is the key itself.
 pub fn of_text<'a>(pool: &Pool, text: &'a [u8]) -> Cow<'a, [u8]> {

@@ -3,7 +3,10 @@
 mod balance;
 mod clock;
 mod config;
+mod fleet;
 mod key;
 mod net;
 pub mod placement;
+mod proxy;
+mod telemetry;
 mod upstream;

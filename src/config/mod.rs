@@ -25,9 +25,13 @@ pub use key_part::KeyPart;
 pub use pool::{Backend, Broadcast, HealthCheck, Policy, Pool, Protocol, UpstreamTls};
 pub use schema::json_schema;
 pub use settings::{AccessLog, Certificate, Config, Listener, LogFormat, Resolver, Timeouts};
+pub use text::read as read_text;
 pub use values::{Cidr, Factor, Span};
 
 use tree::Node;
+
+/// Several pools of 10,000 backends fit.
+const MAX_BYTES: u64 = 8 << 20;
 
 /// A valid config, with the text that it came from so that later errors can name a line.
 pub struct Loaded {
@@ -67,7 +71,7 @@ impl Problem {
 }
 
 pub fn load(path: &Path) -> Result<Loaded, Error> {
-    let text = text::read(path).map_err(|cause| Error::new(Some(path), None, &cause))?;
+    let text = text::read(path, MAX_BYTES).map_err(|cause| Error::new(Some(path), None, &cause))?;
     parse(text, Some(path))
 }
 

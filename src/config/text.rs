@@ -6,18 +6,15 @@ use std::path::Path;
 
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
-/// Several pools of 10,000 backends fit.
-const MAX_BYTES: u64 = 8 << 20;
-
-pub fn read(path: &Path) -> Result<String, String> {
+pub fn read(path: &Path, limit: u64) -> Result<String, String> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|cause| format!("cannot read the config file: {cause}"))?;
-    if bytes.len() as u64 > MAX_BYTES {
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .map_err(|cause| format!("cannot read the file: {cause}"))?;
+    if bytes.len() as u64 > limit {
         return Err(format!(
-            "the file is past the limit of {} MiB; is it the right one?",
-            MAX_BYTES >> 20
+            "the file is past the limit of {}; is it the right one?",
+            bytesize::ByteSize(limit)
         ));
     }
     decode(&bytes)

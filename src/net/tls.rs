@@ -1,7 +1,5 @@
 //! TLS settings from PEM files. Errors name the file and never quote it.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,7 +11,7 @@ use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::config::{Certificate, Problem};
+use crate::config::{Certificate, Problem, read_text};
 
 /// Twenty times a full bundle of public roots.
 const MAX_PEM_BYTES: u64 = 4 << 20;
@@ -74,14 +72,9 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
-    let mut pem = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAX_PEM_BYTES + 1).read_to_end(&mut pem)) {
-        Ok(size) if size as u64 > MAX_PEM_BYTES => {
-            Err(format!("{} is past the limit of {} MiB", path.display(), MAX_PEM_BYTES >> 20))
-        }
-        Ok(_) => Ok(pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem).to_vec()),
-        Err(cause) => Err(format!("cannot read {}: {cause}", path.display())),
-    }
+    read_text(path, MAX_PEM_BYTES)
+        .map(String::into_bytes)
+        .map_err(|cause| format!("{}: {cause}", path.display()))
 }
 
 /// Offers the first certificate that covers the name which the client asked for, else the first.

@@ -110,6 +110,11 @@ impl Upload {
         self.0.is_none()
     }
 
+    /// Whether there is a body whose length is not known.
+    pub fn is_chunked(&self) -> bool {
+        self.0.as_ref().is_some_and(|shared| shared.borrow().length.is_none())
+    }
+
     /// Whether another attempt would get the whole body.
     pub fn can_replay(&self) -> bool {
         self.0.as_ref().is_none_or(|shared| shared.borrow().kept.is_some())

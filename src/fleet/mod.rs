@@ -1,0 +1,13 @@
+//! The running configuration: its pools and backends, and all that changes them.
+//!
+//! Workers only read, through [`State`]. Every change goes through [`Control`], on one thread.
+
+mod control;
+mod pool;
+mod prober;
+mod roster;
+mod state;
+
+pub use control::{Control, DrainError};
+pub use pool::{Backend, Lease, Pool, Seat, Snapshot};
+pub use state::{Checked, Fleet, State};

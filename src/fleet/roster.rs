@@ -1,0 +1,212 @@
+//! A pool's membership, and the step from one membership to the next.
+//!
+//! A step is drafted first, which can fail and which no request notices, and then committed,
+//! which cannot fail. A reload drafts every pool before it commits any.
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tracing::{info, warn};
+
+use super::pool::{Live, Peer};
+use super::prober::Prober;
+use super::{Backend, Seat, Snapshot};
+use crate::balance::{Health, Probed};
+use crate::clock::Time;
+use crate::config;
+use crate::placement::Placement;
+use crate::upstream::dns::Answers;
+use crate::upstream::{Target, Transport};
+
+/// How long a change waits for its newcomers' first probes, so that keys do not go elsewhere meanwhile.
+const ADMISSION: Duration = Duration::from_millis(500);
+
+/// Everything that decides a pool's members.
+#[derive(Clone)]
+pub struct Inputs {
+    pub config: Arc<config::Pool>,
+    pub transport: Arc<Transport>,
+    pub answers: Answers,
+    /// Drained through the API.
+    pub drained: HashSet<String>,
+}
+
+pub struct Roster {
+    pub inputs: Inputs,
+    pub live: Arc<Live>,
+    /// The backends as placed: a drained one has weight 0.
+    backends: Vec<config::Backend>,
+    /// Includes backends that have left with requests still open, whose counts go on if they return.
+    known: HashMap<String, Weak<Backend>>,
+    probers: HashMap<String, Rc<Prober>>,
+}
+
+pub struct Draft {
+    name: String,
+    roster: Roster,
+    seats: Vec<Seat>,
+    targets: Vec<Arc<Target>>,
+    placement: Arc<Placement>,
+}
+
+impl Draft {
+    pub async fn new(name: &str, inputs: Inputs, old: Option<&Roster>) -> Result<Self, String> {
+        let mut backends = inputs.answers.backends(&inputs.config);
+        for backend in backends.iter_mut().filter(|backend| inputs.drained.contains(backend.name()))
+        {
+            backend.weight.0 = 0;
+        }
+        let placement = place(&inputs.config, &backends, old).await?;
+        let live = match old {
+            Some(old) => old.live.clone(),
+            None => {
+                let nobody = inputs.config.place(&[]).map_err(|error| error.to_string())?;
+                Live::new(Snapshot::new(Vec::new(), nobody.into(), inputs.config.rules()))
+            }
+        };
+        let mut known = old.map(|old| old.known.clone()).unwrap_or_default();
+        known.retain(|_, backend| backend.strong_count() > 0);
+        let present: HashSet<&str> =
+            old.iter().flat_map(|old| &old.backends).map(config::Backend::name).collect();
+
+        let (mut seats, mut targets, mut probers) = (Vec::new(), Vec::new(), HashMap::new());
+        for settings in &backends {
+            let target = Target::new(
+                settings.address.clone(),
+                inputs.answers.ips(&settings.address.host),
+                inputs.transport.clone(),
+            );
+            let probed =
+                if inputs.config.health_check.is_some() { Probed::Pending } else { Probed::Up };
+            let health = Health::new(probed, present.is_empty());
+            let backend = known.get(settings.name()).and_then(Weak::upgrade).unwrap_or_else(|| {
+                Backend::new(
+                    settings.name().to_owned(),
+                    Peer::new(name, target.clone()),
+                    health.clone(),
+                )
+            });
+            if !present.contains(settings.name()) {
+                backend.health(|earlier| *earlier = health);
+                backend.peer.target.store(target.clone());
+                known.insert(backend.name.clone(), Arc::downgrade(&backend));
+                if let Some(check) = &*inputs.config.health_check {
+                    probers.insert(
+                        backend.name.clone(),
+                        Rc::new(Prober::start(backend.clone(), check.clone(), live.clone())),
+                    );
+                }
+            } else if let Some(prober) = old.and_then(|old| old.probers.get(settings.name())) {
+                probers.insert(backend.name.clone(), prober.clone());
+            }
+            seats.push(Seat {
+                backend,
+                weight: *settings.weight,
+                max_in_flight: settings.max_in_flight.map(|max| *max),
+            });
+            targets.push(target);
+        }
+        Ok(Self {
+            name: name.to_owned(),
+            roster: Roster { inputs, live, backends, known, probers },
+            seats,
+            targets,
+            placement,
+        })
+    }
+
+    /// Waits until the newcomers of these drafts are probed, but not for one that hangs.
+    pub async fn admit(drafts: &[Self]) {
+        let deadline = Time::now() + ADMISSION;
+        let is_pending =
+            |seat: &Seat| seat.backend.health(|health| health.probed == Probed::Pending);
+        while drafts.iter().flat_map(|draft| &draft.seats).any(is_pending) && Time::now() < deadline
+        {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+
+    pub fn commit(self, old: Option<&Roster>) -> Roster {
+        let Self { name, mut roster, seats, targets, placement } = self;
+        let (now, config) = (Time::now(), roster.inputs.config.clone());
+        for (Seat { backend, .. }, target) in seats.iter().zip(targets) {
+            if !backend.peer.target.load().is_same(&target) {
+                backend.peer.target.store(target);
+            }
+            match &*config.health_check {
+                Some(check)
+                    if roster
+                        .probers
+                        .get(&backend.name)
+                        .is_some_and(|prober| prober.check == *check) => {}
+                Some(check) => {
+                    let prober = Prober::start(backend.clone(), check.clone(), roster.live.clone());
+                    roster.probers.insert(backend.name.clone(), Rc::new(prober));
+                }
+                None => {
+                    roster.probers.remove(&backend.name);
+                    backend.health(|health| health.assume_up(now));
+                }
+            }
+        }
+        let names: HashSet<&str> = roster.backends.iter().map(config::Backend::name).collect();
+        roster.inputs.drained.retain(|name| names.contains(name.as_str()));
+        if let Some(old) = old {
+            log_change(&name, old, &roster);
+        }
+        let next = roster.live.snapshot.load().next(seats, placement, config.rules(), now);
+        roster.live.snapshot.store(next.into());
+        roster
+    }
+}
+
+/// Builds a table on another thread, and only if the last one will not do.
+async fn place(
+    config: &Arc<config::Pool>,
+    backends: &[config::Backend],
+    old: Option<&Roster>,
+) -> Result<Arc<Placement>, String> {
+    let recipe = |config: &config::Pool, backends| {
+        (config.scheme(), config.spread_zones, config.members(backends))
+    };
+    if let Some(old) =
+        old.filter(|old| recipe(&old.inputs.config, &old.backends) == recipe(config, backends))
+    {
+        return Ok(old.live.snapshot.load().placement.clone());
+    }
+    let (config, backends) = (config.clone(), backends.to_vec());
+    let built = tokio::task::spawn_blocking(move || config.place(&backends))
+        .await
+        .map_err(|error| error.to_string())?;
+    built.map(Arc::new).map_err(|error| error.to_string())
+}
+
+fn log_change(pool: &str, old: &Roster, new: &Roster) {
+    fn weights(roster: &Roster) -> HashMap<&str, u32> {
+        roster.backends.iter().map(|backend| (backend.name(), *backend.weight)).collect()
+    }
+    let (before, after) = (weights(old), weights(new));
+    for backend in
+        old.backends.iter().map(config::Backend::name).filter(|name| !after.contains_key(name))
+    {
+        info!(pool, backend, "backend left");
+    }
+    for (backend, weight) in new.backends.iter().map(|backend| (backend.name(), *backend.weight)) {
+        match before.get(backend) {
+            None => info!(pool, backend, weight, "backend joined"),
+            Some(&was) if was == weight => {}
+            Some(_) if weight == 0 => info!(pool, backend, "backend is draining"),
+            Some(_) => info!(pool, backend, weight, "backend has a new weight"),
+        }
+    }
+    if old.inputs.config.policy == new.inputs.config.policy
+        && new.inputs.config.upsets_jump(&old.backends, &new.backends)
+    {
+        warn!(
+            pool,
+            "under jump this change is not at the end of the list, so it moves keys needlessly"
+        );
+    }
+}

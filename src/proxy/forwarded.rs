@@ -1,0 +1,115 @@
+//! Finds the client behind trusted proxies, and tells the backend about it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::{FORWARDED, HOST, VIA};
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
+
+use super::hop_by_hop::{join, tokens};
+use super::{Error, Exchange};
+use crate::config::Cidr;
+
+const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+
+pub fn add(exchange: &mut Exchange) -> Result<(), Error> {
+    let exchange = &mut **exchange;
+    let (headers, client) = (&mut exchange.head.headers, &exchange.client);
+    let via = match exchange.version {
+        Version::HTTP_10 => const { HeaderValue::from_static("1.0 limpet") },
+        Version::HTTP_2 => const { HeaderValue::from_static("2 limpet") },
+        _ => const { HeaderValue::from_static("1.1 limpet") },
+    };
+    if exchange.has_forwarding_fields {
+        let trusted = &exchange.state.config.trusted_proxies;
+        if Cidr::any_contains(trusted, client.peer) {
+            exchange.client_ip = client_behind(client.peer, headers, trusted);
+        } else {
+            let claims: Vec<_> = headers
+                .keys()
+                .filter(|name| name.as_str().starts_with("x-forwarded-"))
+                .cloned()
+                .collect();
+            claims.iter().chain([&FORWARDED]).for_each(|name| drop(headers.remove(name)));
+        }
+        join(headers, FOR, b", ", Some(&client.peer_text));
+        join(headers, VIA, b", ", Some(&via));
+    } else {
+        headers.insert(FOR, client.peer_text.clone());
+        headers.insert(VIA, via);
+    }
+    let scheme = if client.tls {
+        const { HeaderValue::from_static("https") }
+    } else {
+        const { HeaderValue::from_static("http") }
+    };
+    headers.entry(PROTO).or_insert(scheme);
+    if let Some(host) = headers.get(HOST).cloned() {
+        headers.entry(FORWARDED_HOST).or_insert(host);
+    }
+    if let Some(ip) = exchange.client_ip {
+        exchange.note(|entry| entry.client = ip);
+    }
+    Ok(())
+}
+
+/// Whether the client came over TLS, to limpet or to a trusted proxy before it.
+pub fn is_secure(headers: &HeaderMap) -> bool {
+    tokens(headers, PROTO).next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"))
+}
+
+/// The nearest hop that is not a trusted proxy. Anything further left is the client's own claim.
+fn client_behind(peer: IpAddr, headers: &HeaderMap, trusted: &[Cidr]) -> Option<IpAddr> {
+    let mut client = peer;
+    for hop in tokens(headers, FOR).rev() {
+        if !Cidr::any_contains(trusted, client) {
+            break;
+        }
+        let hop = str::from_utf8(hop).ok()?;
+        let with_port = || hop.parse::<SocketAddr>().ok().map(|socket| socket.ip());
+        client = hop.trim_matches(['[', ']']).parse().ok().or_else(with_port)?.to_canonical();
+    }
+    Some(client)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn client(lines: &[&[u8]]) -> Option<String> {
+        let headers =
+            lines.iter().map(|line| (FOR, HeaderValue::from_bytes(line).unwrap())).collect();
+        client_behind([10, 0, 0, 1].into(), &headers, &["10.0.0.0/8".parse().unwrap()])
+            .map(|ip| ip.to_string())
+    }
+
+    #[test]
+    fn the_client_is_the_nearest_untrusted_hop() {
+        assert_eq!(client(&[]).unwrap(), "10.0.0.1");
+        assert_eq!(client(&[b"10.0.0.3, 10.0.0.2"]).unwrap(), "10.0.0.3");
+        assert_eq!(
+            client(&[b"192.0.2.1, [2001:db8::1]:443", b"::ffff:10.0.0.2"]).unwrap(),
+            "2001:db8::1"
+        );
+        assert_eq!(client(&[b"192.0.2.1, unknown"]), None);
+    }
+
+    #[test]
+    fn no_bytes_that_a_client_puts_first_change_who_it_is() {
+        let mut rng = fastrand::Rng::with_seed(8);
+        for _ in 0..5000 {
+            let mut byte =
+                |_| if rng.bool() { rng.u8(32..) } else { *rng.choice(b"10.,:[] ").unwrap() };
+            let noise: Vec<u8> = (0..20).map(&mut byte).filter(|&byte| byte != 0x7f).collect();
+            assert_eq!(
+                client(&[&noise, &[&noise, &b", 192.0.2.7, 10.0.0.2"[..]].concat()]).unwrap(),
+                "192.0.2.7"
+            );
+            assert_ne!(
+                client(&[b"192.0.2.7", &[b"x", &noise[..]].concat()]).as_deref(),
+                Some("192.0.2.7")
+            );
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! What limpet records about its traffic: counters, the access log and hot keys.
+
+mod access_log;
+mod cache_result;
+mod counters;
+mod entry;
+mod hot_keys;
+mod process;
+mod redact;
+
+pub use access_log::AccessLog;
+pub use cache_result::{CacheResult, CacheSigns};
+pub use counters::{BackendCounters, Counter, LATENCY_BOUNDS, PoolCounters};
+pub use entry::Entry;
+pub use hot_keys::HotKeys;
+pub use process::ProcessMetrics;
+pub use redact::{digest, shown_key};

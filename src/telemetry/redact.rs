@@ -1,0 +1,66 @@
+//! Keeps session keys and credentials out of what is logged or shown.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+
+use crate::config::{KeyPart, Pool};
+use crate::key;
+
+/// A parameter whose name holds one of these is taken for a credential.
+const SENSITIVE: [&str; 13] = [
+    "token",
+    "secret",
+    "pass",
+    "pwd",
+    "key",
+    "sig",
+    "auth",
+    "credential",
+    "sess",
+    "sid",
+    "jwt",
+    "code",
+    "hmac",
+];
+
+/// Keyed at random for each process, so that a guess at a short secret cannot be checked.
+static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
+/// Stands in for a secret. Equal secrets get equal digests until limpet restarts.
+pub fn digest(secret: &[u8]) -> String {
+    format!("digest:{:016x}", HASHER.hash_one(secret))
+}
+
+/// A hot key as the status page may show it.
+pub fn shown_key(pool: &Pool, key: &[u8]) -> String {
+    let text = String::from_utf8_lossy(key);
+    match text.split_once('?') {
+        _ if pool.reveal_keys => text.into_owned(),
+        _ if key::is_secret(pool) => digest(key),
+        Some((path, query)) => format!("{path}?{}", digest(query.as_bytes())),
+        None => text.into_owned(),
+    }
+}
+
+/// The target with digests for the values that may be secrets, so `simulate` can still tell keys apart.
+pub fn target<'a>(target: &str, key_parts: impl Iterator<Item = &'a KeyPart> + Clone) -> String {
+    let Some((path, query)) = target.split_once('?') else { return target.to_owned() };
+    let is_secret = |name: &str| {
+        let lower = name.to_ascii_lowercase();
+        SENSITIVE.iter().any(|word| lower.contains(word))
+            || key_parts.clone().any(|part| matches!(part, KeyPart::Query(key) if key == name))
+    };
+    let pairs = query.split('&').map(|pair| match pair.split_once('=') {
+        Some((name, value)) if is_secret(name) => format!("{name}={}", digest(value.as_bytes())),
+        _ => pair.to_owned(),
+    });
+    format!("{path}?{}", pairs.collect::<Vec<_>>().join("&"))
+}
+
+/// A referring URL without its user, query and fragment.
+pub fn referer(url: &str) -> String {
+    let url = url.split(['?', '#']).next().unwrap_or(url);
+    let Some((scheme, rest)) = url.split_once("://") else { return url.to_owned() };
+    let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+    format!("{scheme}://{}{path}", authority.rsplit('@').next().unwrap_or(authority))
+}

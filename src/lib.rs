@@ -1,5 +1,6 @@
 //! An HTTP load balancer that keeps each key on the cache that holds it.
 
+mod admin;
 mod balance;
 mod clock;
 mod config;
@@ -8,5 +9,6 @@ mod key;
 mod net;
 pub mod placement;
 mod proxy;
+mod server;
 mod telemetry;
 mod upstream;

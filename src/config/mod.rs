@@ -10,6 +10,7 @@ mod pool;
 mod schema;
 mod scheme;
 mod settings;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod text;

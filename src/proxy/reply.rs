@@ -45,21 +45,26 @@ pub struct Reply {
     source: Option<Box<Relayed>>,
     /// Read and not yet handed over.
     held: Bytes,
+    /// Reported one poll late, so that hyper first sends what came before it.
+    failure: Option<Box<Failure>>,
     recipient: Recipient,
 }
 
 impl Reply {
     pub(super) fn new(content: Content, recipient: Recipient) -> Self {
         match content {
-            Content::Own(held) => Self { source: None, held, recipient },
+            Content::Own(held) => Self { source: None, held, failure: None, recipient },
             Content::Relayed(relayed) => {
-                Self { source: Some(relayed), held: Bytes::new(), recipient }
+                Self { source: Some(relayed), held: Bytes::new(), failure: None, recipient }
             }
         }
     }
 
     #[inline]
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        if let Some(failure) = self.failure.take() {
+            return Poll::Ready(Some(Err(*failure)));
+        }
         if self.held.is_empty() {
             let Some(Relayed { download, lease, .. }) = self.source.as_deref_mut() else {
                 return Poll::Ready(None);
@@ -74,7 +79,9 @@ impl Reply {
                         lease.peer.failed(&lease.name, &failure);
                     }
                     self.recipient.broke_off(&failure);
-                    return Poll::Ready(Some(Err(failure)));
+                    self.failure = Some(failure.into());
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
                 }
                 None => return Poll::Ready(None),
             }
@@ -122,6 +129,7 @@ impl Body for Reply {
 
     fn is_end_stream(&self) -> bool {
         self.held.is_empty()
+            && self.failure.is_none()
             && self.source.as_ref().is_none_or(|source| source.download.is_end_stream())
     }
 

@@ -1,0 +1,61 @@
+//! The admin port: metrics, health, the status page and the API.
+
+mod guard;
+mod metrics;
+mod page;
+mod report;
+mod routes;
+
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpListener;
+
+use crate::fleet::Control;
+use crate::net::Tally;
+
+const MAX_CONNECTIONS: usize = 256;
+/// For each request head, and so also for an idle connection.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// A connection is asked to close after this long, and is closed after twice this.
+const LIFETIME: Duration = Duration::from_secs(60);
+
+pub async fn serve(listener: TcpListener, control: Rc<Control>) {
+    let open = Tally::default();
+    loop {
+        let accepted =
+            if open.count() < MAX_CONNECTIONS { listener.accept().await.ok() } else { None };
+        let Some((tcp, _)) = accepted else {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        let (control, ticket) = (control.clone(), open.ticket());
+        let service = service_fn(move |request: http::Request<_>| {
+            // Its own task, so that a caller who hangs up cannot cancel a change half-way.
+            let answer =
+                tokio::task::spawn_local(routes::answer(request.into_parts().0, control.clone()));
+            async {
+                Ok::<_, Infallible>(
+                    answer.await.unwrap_or_else(|cause| routes::internal_error(&cause)),
+                )
+            }
+        });
+        let connection = Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIMEOUT)
+            .max_buf_size(128 << 10)
+            .half_close(true)
+            .serve_connection(TokioIo::new(tcp), service);
+        tokio::task::spawn_local(async move {
+            let (mut connection, _ticket) = (std::pin::pin!(connection), ticket);
+            if tokio::time::timeout(LIFETIME, &mut connection).await.is_err() {
+                connection.as_mut().graceful_shutdown();
+                let _ = tokio::time::timeout(LIFETIME, connection).await;
+            }
+        });
+    }
+}

@@ -1,0 +1,55 @@
+//! Questions about a config as a whole.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::values::Name;
+use super::{Config, Policy};
+
+impl Config {
+    /// The one pool that is not another's fallback, which serves everything if there are no routes.
+    pub fn sole_pool(&self) -> Option<&Name> {
+        let fallbacks: HashSet<&str> =
+            self.pools.values().filter_map(|pool| pool.fallback_pool.as_deref()).collect();
+        let mut fronts = self.pools.keys().filter(|name| !fallbacks.contains(&***name));
+        fronts.next().filter(|_| fronts.next().is_none())
+    }
+
+    /// The files that are read along with the config.
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        let certificates = self.listen.iter().flat_map(|listener| &listener.tls);
+        (certificates.flat_map(|pair| [pair.cert.as_path(), &pair.key]))
+            .chain(self.admin.iter().filter_map(|admin| admin.token_file.as_deref()))
+            .chain(self.pools.values().filter_map(|pool| pool.upstream.tls.as_ref()?.ca.as_deref()))
+    }
+
+    /// Settings that are valid but probably not what was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.listen.iter().any(|listener| listener.proxy_protocol)
+            && self.trusted_proxies.is_empty()
+        {
+            warnings.push(
+                "no PROXY header will be believed; add the sender's network to `trusted-proxies`"
+                    .into(),
+            );
+        }
+        for (name, pool) in &self.pools {
+            let in_use = self.routes.is_empty()
+                || self.routes.iter().any(|route| route.pool == *name)
+                || self.pools.values().any(|other| other.fallback_pool.as_ref() == Some(name));
+            if !in_use {
+                warnings.push(format!("no route leads to pool `{name}`"));
+            }
+            if pool.policy == Policy::Jump && pool.discovery.is_some() {
+                warnings
+                    .push(format!("pool `{name}`: under jump, a change in DNS can move most keys"));
+            }
+            if pool.discovery.is_none() && pool.backends.iter().all(|backend| *backend.weight == 0)
+            {
+                warnings.push(format!("pool `{name}`: every weight is 0, so it serves nothing"));
+            }
+        }
+        warnings
+    }
+}

@@ -1,0 +1,186 @@
+//! Accepts connections and gives each to the worker that has the fewest.
+//!
+//! A CDN opens few connections and keeps them, so leaving the spread to the kernel's hash would
+//! leave it uneven for good.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
+use std::time::Duration;
+
+use prometheus::IntGauge;
+use socket2::SockRef;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{mpsc, watch};
+use tracing::{error, warn};
+
+use super::worker::Worker;
+use crate::clock::Time;
+use crate::net::is_out_of_descriptors;
+
+/// The wait before accepting again at the limit, or after the system has run out of something.
+const PAUSE: Duration = Duration::from_millis(20);
+const WARN_EVERY: Duration = Duration::from_secs(10);
+
+pub struct Acceptor {
+    pub listeners: Vec<std::net::TcpListener>,
+    /// The first is the accepting worker's own.
+    pub inboxes: Vec<Inbox>,
+    /// The process's limit on open files.
+    pub descriptors: u64,
+    pub _alive: mpsc::Sender<()>,
+}
+
+/// The way to one worker. `max-connections` bounds the queue.
+pub struct Inbox {
+    queue: mpsc::UnboundedSender<Handover>,
+    load: Arc<AtomicUsize>,
+}
+
+pub struct Accepted<S = TcpStream> {
+    pub tcp: S,
+    pub peer: IpAddr,
+    /// Its place in `listen`.
+    pub listener: usize,
+    pub counted: Counted,
+}
+
+/// A connection that belongs to no thread's runtime.
+pub type Handover = Accepted<std::net::TcpStream>;
+
+/// Counts a connection for its worker and for the process until it is dropped.
+pub struct Counted(Arc<AtomicUsize>, IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+        self.1.dec();
+    }
+}
+
+impl Inbox {
+    pub fn new() -> (Self, mpsc::UnboundedReceiver<Handover>) {
+        let (queue, receiver) = mpsc::unbounded_channel();
+        (Self { queue, load: Arc::default() }, receiver)
+    }
+}
+
+impl Handover {
+    pub fn into_accepted(self) -> Option<Accepted> {
+        let Self { tcp, peer, listener, counted } = self;
+        Some(Accepted { tcp: TcpStream::from_std(tcp).ok()?, peer, listener, counted })
+    }
+}
+
+impl Acceptor {
+    pub async fn run(
+        mut self,
+        worker: Rc<Worker>,
+        serve: impl Fn(Accepted),
+        mut stopped: watch::Receiver<bool>,
+    ) {
+        let listeners = match self
+            .listeners
+            .drain(..)
+            .map(TcpListener::from_std)
+            .collect::<io::Result<Vec<_>>>()
+        {
+            Ok(listeners) => listeners,
+            Err(cause) => return error!(%cause, "cannot accept connections"),
+        };
+        let dispatch = |listener, tcp, peer| self.dispatch(&worker, &serve, listener, tcp, peer);
+        tokio::select! {
+            () = self.accept(&listeners, &worker, dispatch) => {}
+            _ = stopped.changed() => {}
+        }
+        // Closing a listener resets whatever is queued on it, so that is taken first.
+        for (number, listener) in listeners.into_iter().enumerate() {
+            while self.has_room(&worker)
+                && let Ok((socket, peer)) = SockRef::from(&listener).accept()
+            {
+                let tcp =
+                    socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket.into()));
+                tcp.into_iter()
+                    .zip(peer.as_socket())
+                    .for_each(|(tcp, peer)| dispatch(number, tcp, peer));
+            }
+        }
+    }
+
+    async fn accept(
+        &self,
+        listeners: &[TcpListener],
+        worker: &Worker,
+        dispatch: impl Fn(usize, TcpStream, SocketAddr),
+    ) {
+        let (mut last, mut quiet_until) = (0, Time::ZERO);
+        loop {
+            let obstacle = if self.has_room(worker) {
+                let accepted = poll_fn(|cx| {
+                    // Taking turns, so that a busy listener cannot starve the others.
+                    for _ in listeners {
+                        last = (last + 1) % listeners.len();
+                        if let Poll::Ready(accepted) = listeners[last].poll_accept(cx) {
+                            return Poll::Ready(accepted);
+                        }
+                    }
+                    Poll::Pending
+                });
+                match accepted.await {
+                    Ok((tcp, peer)) => {
+                        dispatch(last, tcp, peer);
+                        continue;
+                    }
+                    Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => continue,
+                    Err(cause) if is_out_of_descriptors(&cause) => {
+                        "out of file descriptors".to_owned()
+                    }
+                    Err(cause) => cause.to_string(),
+                }
+            } else {
+                "at max-connections, or at three quarters of the limit on open files".to_owned()
+            };
+            if Time::now() >= quiet_until {
+                warn!(cause = obstacle, "new connections have to wait");
+                quiet_until = Time::now() + WARN_EVERY;
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+
+    /// Clients may not take every descriptor: their requests need some for backends.
+    fn has_room(&self, worker: &Worker) -> bool {
+        let state = worker.state();
+        let limit = u64::from(*state.config.limits.max_connections).min(self.descriptors / 4 * 3);
+        state.metrics.connections.get().unsigned_abs() < limit
+    }
+
+    fn dispatch(
+        &self,
+        worker: &Worker,
+        serve: impl Fn(Accepted),
+        listener: usize,
+        tcp: TcpStream,
+        peer: SocketAddr,
+    ) {
+        let lightest =
+            self.inboxes.iter().enumerate().min_by_key(|(_, inbox)| inbox.load.load(Relaxed));
+        let Some((number, inbox)) = lightest else { return };
+        let metrics = &worker.state().metrics;
+        metrics.accepted.inc();
+        metrics.connections.inc();
+        inbox.load.fetch_add(1, Relaxed);
+        let (counted, peer) =
+            (Counted(inbox.load.clone(), metrics.connections.clone()), peer.ip().to_canonical());
+        if number == 0 {
+            serve(Accepted { tcp, peer, listener, counted });
+        } else if let Ok(tcp) = tcp.into_std() {
+            let _ = inbox.queue.send(Accepted { tcp, peer, listener, counted });
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Serves HTTP/1.0 and 1.1 on a connection until it closes or goes quiet.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use hyper::server::conn::http1::Builder;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+use tracing::debug;
+
+use super::connection::Session;
+use super::tunnel;
+use super::watchdog::Watchdog;
+use crate::net::{Alarm, KeepOpen, Stream};
+use crate::proxy::Proxy;
+
+/// What hyper may queue for a client, and its largest read from one.
+const BUFFER: usize = 64 << 10;
+/// Closing a socket that has unread input resets it, and the client may then lose the response. So
+/// input is discarded first, for at most this long a silence and this long in all.
+const LINGER_SILENCE: Duration = Duration::from_secs(2);
+const LINGER_TOTAL: Duration = Duration::from_secs(30);
+
+enum End {
+    Quiet,
+    Stalled,
+    Finished(hyper::Result<()>),
+}
+
+/// Returns the stream if it is to be parked, with any part of a head that has come.
+pub async fn serve<P: Proxy>(
+    stream: Stream,
+    session: &Session<P>,
+    alarm: &mut Alarm,
+) -> Option<Stream> {
+    let Session { client, worker, .. } = session;
+    let mut connection = {
+        let config = &worker.state().config;
+        let head_bytes = *config.limits.header_bytes as usize;
+        Builder::new()
+            .header_read_timeout(None)
+            .max_headers(*config.limits.header_fields as usize)
+            .max_header_size(head_bytes)
+            .max_buf_size(head_bytes.max(BUFFER))
+            .preserve_header_case(config.preserve_header_case)
+            .serve_connection(TokioIo::new(KeepOpen(stream)), session.clone())
+    };
+    let mut watchdog = Watchdog::new(client, worker, alarm);
+    let mut closing = false;
+    let end = poll_fn(|cx| {
+        loop {
+            if let Poll::Ready(result) = Pin::new(&mut connection).poll(cx) {
+                return Poll::Ready(End::Finished(result));
+            }
+            if worker.stopping_since.get().is_some()
+                && client.is_busy()
+                && !std::mem::replace(&mut closing, true)
+            {
+                Pin::new(&mut connection).graceful_shutdown();
+                continue;
+            }
+            let reading = ready!(watchdog.poll(cx));
+            if reading.stalled {
+                return Poll::Ready(End::Stalled);
+            } else if !reading.idle.is_zero() && reading.flushed {
+                return Poll::Ready(End::Quiet);
+            }
+        }
+    })
+    .await;
+
+    let parts = connection.into_parts();
+    let mut stream = parts.io.into_inner().0;
+    stream.unread(&parts.read_buf);
+    drop(parts.read_buf);
+    match (end, client.tunnel.take()) {
+        (End::Quiet, _) => return Some(stream),
+        (End::Stalled, _) => client.wire.abort.set(true),
+        (End::Finished(Ok(())), Some(tunnel)) => {
+            Box::pin(tunnel::run(stream, *tunnel, client, watchdog)).await
+        }
+        (End::Finished(Err(cause)), _) if !cause.is_parse() => {
+            debug!(peer = %client.peer, %cause, "connection failed")
+        }
+        (End::Finished(result), _) => {
+            let more_may_come =
+                result.is_err() || client.uploader.unfinished.get() > 0 || !stream.ahead.is_empty();
+            // A small response has left by now; part of a large one may still be in the kernel.
+            if more_may_come || client.wire.written.get() > BUFFER as u64 {
+                let _ = timeout(LINGER_TOTAL, linger(stream)).await;
+            } else {
+                say_goodbye(stream);
+            }
+        }
+    }
+    None
+}
+
+/// Closes at once, with TLS's closing alert if there is room for it.
+pub fn say_goodbye(mut stream: Stream) {
+    if stream.is_tls() {
+        let _ = Pin::new(&mut stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+    }
+}
+
+async fn linger(mut stream: Stream) {
+    let mut open = stream.shutdown().await.is_ok();
+    while open {
+        stream.ahead.clear();
+        open = matches!(
+            timeout(LINGER_SILENCE, poll_fn(|cx| stream.poll_read_ahead(cx))).await,
+            Ok(Ok(1..))
+        );
+    }
+}

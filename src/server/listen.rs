@@ -1,0 +1,77 @@
+//! Binds the ports.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::config::{self, Address, Config, Host, Problem};
+use crate::fleet::Checked;
+use crate::net;
+
+/// The kernel lowers this to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// The listeners for clients, and the admin port's.
+pub fn bind_all(
+    Checked { config, source, .. }: &Checked,
+) -> Result<(Vec<TcpListener>, Option<TcpListener>), config::Error> {
+    let clients = (config.listen.iter().enumerate())
+        .map(|(n, listener)| {
+            bind(&listener.address, config)
+                .map_err(|cause| Problem::new(&[&"listen", &n], explain(&listener.address, &cause)))
+        })
+        .collect::<Result<_, _>>();
+    let admin = config.admin.as_ref().map(|admin| {
+        bind(&admin.listen, config).map_err(|cause| {
+            let message = format!(
+                "{} (`admin: {{listen: ADDRESS}}` or --admin moves the admin port)",
+                explain(&admin.listen, &cause)
+            );
+            Problem::new(&[&"admin", &"listen"], message)
+        })
+    });
+    clients
+        .and_then(|clients| Ok((clients, admin.transpose()?)))
+        .map_err(|problem| source.error(problem))
+}
+
+fn bind(address: &Address, config: &Config) -> io::Result<TcpListener> {
+    let local = match &address.host {
+        Host::Ip(ip) => SocketAddr::new(*ip, address.port),
+        Host::Name(name) => (name.as_str(), address.port)
+            .to_socket_addrs()?
+            .min()
+            .ok_or(io::ErrorKind::AddrNotAvailable)?,
+    };
+    let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
+    if local.is_ipv6() {
+        // [::] takes IPv4 clients too, unless the file gives them a listener of their own.
+        let on_ipv4 = |other: &Address| {
+            other.port == address.port && other.socket().is_some_and(|other| other.is_ipv4())
+        };
+        socket.set_only_v6(config.listen.iter().any(|listener| on_ipv4(&listener.address)))?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_reuse_port(config.reuse_port)?;
+    socket.set_nonblocking(true)?;
+    net::tune((&socket).into())?;
+    socket.bind(&local.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+fn explain(address: &Address, cause: &io::Error) -> String {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => format!(
+            "{address} is already in use; stop the program that has it, or choose another port"
+        ),
+        io::ErrorKind::PermissionDenied => {
+            format!("may not listen on {address}; a port under 1024 needs CAP_NET_BIND_SERVICE")
+        }
+        io::ErrorKind::AddrNotAvailable => {
+            format!("{address} is not an address of this machine; 0.0.0.0 stands for all of them")
+        }
+        _ => format!("cannot listen on {address}: {cause}"),
+    }
+}

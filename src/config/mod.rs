@@ -25,7 +25,7 @@ pub use address::{Address, Host, Nameserver};
 pub use key_part::KeyPart;
 pub use pool::{Backend, Broadcast, HealthCheck, Policy, Pool, Protocol, UpstreamTls};
 pub use schema::json_schema;
-pub use settings::{AccessLog, Certificate, Config, Listener, LogFormat, Resolver, Timeouts};
+pub use settings::{AccessLog, Certificate, Config, LogFormat, Resolver, Timeouts};
 pub use text::read as read_text;
 pub use values::{Cidr, Factor, Span};
 

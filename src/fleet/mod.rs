@@ -3,11 +3,13 @@
 //! Workers only read, through [`State`]. Every change goes through [`Control`], on one thread.
 
 mod control;
+mod local;
 mod pool;
 mod prober;
 mod roster;
 mod state;
 
 pub use control::{Control, DrainError};
+pub use local::{LocalState, StateCache};
 pub use pool::{Backend, Lease, Pool, Seat, Snapshot};
 pub use state::{Checked, Fleet, State};

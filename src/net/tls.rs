@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::verify_server_name;
-use rustls::crypto::ring::default_provider;
+use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
@@ -21,7 +21,9 @@ pub fn server(certificates: &[Certificate]) -> Result<Arc<ServerConfig>, Problem
         .iter()
         .enumerate()
         .map(|(n, pair)| certified_key(pair).map(Arc::new).map_err(|p| p.within(&[&n])));
-    let mut config = ServerConfig::builder()
+    let mut config = ServerConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()
+        .map_err(|cause| Problem::new(&[], cause))?
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(ByName(keys.collect::<Result<_, _>>()?)));
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
@@ -38,12 +40,19 @@ pub fn roots(ca: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, String> 
     }
 }
 
-pub fn client(roots: &[CertificateDer<'static>], protocol: &[u8]) -> Arc<ClientConfig> {
+pub fn client(
+    roots: &[CertificateDer<'static>],
+    protocol: &[u8],
+) -> Result<Arc<ClientConfig>, Problem> {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(roots.iter().cloned());
-    let mut config = ClientConfig::builder().with_root_certificates(store).with_no_client_auth();
+    let mut config = ClientConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()
+        .map_err(|cause| Problem::new(&[], cause))?
+        .with_root_certificates(store)
+        .with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
-    Arc::new(config)
+    Ok(Arc::new(config))
 }
 
 fn certified_key(pair: &Certificate) -> Result<CertifiedKey, Problem> {

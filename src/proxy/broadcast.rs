@@ -69,11 +69,8 @@ pub async fn serve(
         };
         send(seat, &call, connections).await
     };
-    let mut results: Vec<_> = stream::iter(&snapshot.seats)
-        .map(|seat| ask(seat))
-        .buffer_unordered(CONCURRENCY)
-        .collect()
-        .await;
+    let mut results: Vec<_> =
+        stream::iter(&snapshot.seats).map(ask).buffer_unordered(CONCURRENCY).collect().await;
     results.sort_by_key(|outcome| outcome.backend);
     exchange.note(|entry| entry.attempts = results.len());
 

@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 
 use super::Client;
 use crate::clock::Time;
-use crate::fleet::{Pool, State};
+use crate::fleet::{LocalState, Pool};
 use crate::key::Facts;
 use crate::telemetry::{AccessLog, Entry};
 use crate::upstream::{Call, Upload, Waits};
@@ -26,8 +26,8 @@ pub struct Fields {
     pub head: Parts,
     pub upload: Upload,
     pub client: Rc<Client>,
-    /// The config under which the request began. The `Rc` spares workers a shared counter.
-    pub state: Rc<Arc<State>>,
+    /// The config under which the request began.
+    pub state: LocalState,
     pub started: Time,
     /// The client's version; `head` is rewritten to HTTP/1.1.
     pub version: Version,
@@ -49,7 +49,7 @@ pub struct Record {
 }
 
 impl Exchange {
-    pub fn new(request: Request<Incoming>, client: Rc<Client>, state: Rc<Arc<State>>) -> Self {
+    pub fn new(request: Request<Incoming>, client: Rc<Client>, state: LocalState) -> Self {
         let (mut head, body) = request.into_parts();
         let started = Time::now();
         let upload = if body.is_end_stream() {

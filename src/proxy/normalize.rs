@@ -33,7 +33,7 @@ pub fn request(exchange: &mut Exchange) -> Result<(), Error> {
     if head.version == Version::HTTP_2 {
         // hyper has applied both limits to HTTP/1. Cookies count once, as they would there.
         let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
-        let fields = head.headers.len() - cookies.max(1) + 1;
+        let fields = head.headers.len() - usize::saturating_sub(cookies, 1);
         if fields > *config.limits.header_fields as usize
             || bytes + target > *config.limits.header_bytes as usize
         {

@@ -3,7 +3,6 @@
 use std::convert::Infallible;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
@@ -13,7 +12,7 @@ use tower::{Layer, Service};
 
 use super::reply::{Content, Recipient};
 use super::{Error, Exchange, Pulse, Reply};
-use crate::fleet::State;
+use crate::fleet::{LocalState, State};
 
 pub struct RespondLayer;
 
@@ -62,7 +61,7 @@ pin_project! {
         #[pin]
         inner: F,
         recipient: Option<Recipient>,
-        state: Rc<Arc<State>>,
+        state: LocalState,
         is_head: bool,
     }
 }

@@ -41,9 +41,10 @@ pub async fn serve<P: Proxy>(stream: Stream, session: &Session<P>) {
     poll_fn(|cx| {
         loop {
             if let Poll::Ready(result) = connection.as_mut().poll(cx) {
-                return Poll::Ready(result.unwrap_or_else(
-                    |cause| debug!(peer = %client.peer, %cause, "connection failed"),
-                ));
+                if let Err(cause) = result {
+                    debug!(peer = %client.peer, %cause, "connection failed");
+                }
+                return Poll::Ready(());
             }
             let reading = ready!(watchdog.poll(cx));
             let patience =

@@ -10,14 +10,13 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use arc_swap::cache::Cache;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
 use super::accept::{Acceptor, Handover, Inbox};
 use super::connection;
 use crate::clock::Time;
-use crate::fleet::{Fleet, State};
+use crate::fleet::{Fleet, LocalState, StateCache};
 use crate::net::local_runtime;
 use crate::proxy;
 use crate::upstream::Connections;
@@ -33,22 +32,10 @@ pub struct Workers {
 
 /// What the connections of one thread share.
 pub struct Worker {
-    latest: RefCell<Cache<SharedState, Arc<State>>>,
-    /// Requests count their references here, not in a counter that every worker writes.
-    state: RefCell<Rc<Arc<State>>>,
+    states: RefCell<StateCache>,
     pub stopping_since: Cell<Option<Time>>,
     /// The task of each connection, to be woken at shutdown.
     tasks: RefCell<BTreeMap<u64, Waker>>,
-}
-
-struct SharedState(Arc<Fleet>);
-
-impl std::ops::Deref for SharedState {
-    type Target = arc_swap::ArcSwap<State>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0.state
-    }
 }
 
 impl Workers {
@@ -101,8 +88,7 @@ async fn work(
     mut stopped: watch::Receiver<bool>,
 ) {
     let worker = Rc::new(Worker {
-        state: Rc::new(fleet.state.load_full()).into(),
-        latest: Cache::new(SharedState(fleet)).into(),
+        states: StateCache::new(fleet).into(),
         stopping_since: Cell::new(None),
         tasks: RefCell::default(),
     });
@@ -133,13 +119,8 @@ async fn work(
 
 impl Worker {
     #[inline]
-    pub fn state(&self) -> Rc<Arc<State>> {
-        let (mut latest, mut state) = (self.latest.borrow_mut(), self.state.borrow_mut());
-        let latest = latest.load();
-        if !Arc::ptr_eq(latest, &state) {
-            *state = Rc::new(latest.clone());
-        }
-        state.clone()
+    pub fn state(&self) -> LocalState {
+        self.states.borrow_mut().get()
     }
 
     /// Wakes this task at shutdown, unless the guard is dropped first. It costs nothing per poll.

@@ -56,6 +56,10 @@ impl Answers {
         pool.backends.iter().cloned().chain(found.cloned().map(Backend::at)).collect()
     }
 
+    pub fn has_members(&self) -> bool {
+        !self.discovered.is_empty()
+    }
+
     pub fn ips(&self, host: &Host) -> Vec<IpAddr> {
         match host {
             Host::Ip(ip) => vec![*ip],

@@ -86,8 +86,8 @@ impl Tls {
             .transpose())
         .map_err(|_| Problem::new(&[&"server-name"], "write a host name without a port"))?;
         Ok(Self {
-            http1: tls::client(&roots, b"http/1.1"),
-            http2: tls::client(&roots, b"h2"),
+            http1: tls::client(&roots, b"http/1.1")?,
+            http2: tls::client(&roots, b"h2")?,
             roots,
             server_name,
         })

@@ -1,0 +1,62 @@
+//! `limpet run`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::logging;
+use crate::config;
+use crate::fleet::Checked;
+use crate::net::local_runtime;
+use crate::server::Server;
+
+/// Serve, from a config file or from flags
+#[derive(clap::Args)]
+#[command(after_help = "\
+SIGHUP reloads the file. SIGTERM stops once the open requests are done.
+
+Examples:
+  limpet run --config limpet.yaml --watch
+  limpet run --listen 127.0.0.1:8080 --backend 10.0.0.1:6081 10.0.0.2:6081")]
+pub struct Args {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", required_unless_present_any = ["listen", "backend"], conflicts_with_all = ["listen", "backend", "admin"])]
+    config: Option<PathBuf>,
+    /// Reload when the file, or a certificate that it names, changes
+    #[arg(long, conflicts_with_all = ["listen", "backend"])]
+    watch: bool,
+    /// Without a file: where to listen
+    #[arg(long, value_name = "ADDR", requires = "backend")]
+    listen: Vec<String>,
+    /// Without a file: the backends, placed by bounded-load on the path
+    #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',', requires = "listen")]
+    backend: Vec<String>,
+    /// Without a file: the admin port's address, or off [default: 127.0.0.1:9901]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<String>,
+    #[command(flatten)]
+    log: logging::Args,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let Args { config, watch, listen, backend, admin, log } = args;
+    let loaded = match config {
+        Some(path) => config::load(&path)?,
+        None => {
+            let admin = admin.unwrap_or_else(|| "on".into());
+            config::from_json(
+                &json!({"listen": listen, "admin": admin, "pools": {"default": {"backends": backend}}}),
+            )?
+        }
+    };
+    let checked = Checked::new(loaded)?;
+    log.start();
+    let runtime = local_runtime()?;
+    let served =
+        runtime.block_on(async { Server::start(checked).await.map(|server| server.run(watch)) });
+    runtime.block_on(served?);
+    // A table that is still being built for a reload is of no use now.
+    runtime.shutdown_background();
+    Ok(())
+}

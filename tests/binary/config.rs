@@ -1,0 +1,186 @@
+//! Config files as people write them, and the messages for those that are wrong.
+
+use crate::harness::Scratch;
+
+const PLAIN: &str = "listen: 127.0.0.1:8080
+pools:
+  cache:
+    policy: ring-hash
+    hash-balance-factor: 150
+    hash-key: client-ip
+    backends: [10.0.0.1:6081, '[::1]:6081', cache.internal:80]
+";
+
+#[test]
+fn every_example_loads() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("config");
+    for name in ["minimal.yaml", "cdn-tier.yaml", "sessions.yaml"] {
+        let output = Scratch::new()
+            .write("f", std::fs::read(root.join(name)).unwrap())
+            .run("check -c f", "");
+        assert!(output.success && output.stderr.is_empty(), "{name}: {}", output.stderr);
+    }
+}
+
+#[test]
+fn every_way_of_writing_a_file_gives_the_same_settings() {
+    let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
+        format!("{mark}{PLAIN}").encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+    };
+    let merged = PLAIN.replace("    policy: ring-hash\n", "    <<: [*a, {hash_key: path}]\n");
+    let texts = [
+        format!("\u{feff}{PLAIN}"),
+        PLAIN.replace('\n', "\r\n"),
+        PLAIN.replace('\n', " # a remark\r\t\r"),
+        format!("---\n{PLAIN}...\n"),
+        format!("# top\n---\n{PLAIN}---\n"),
+        format!("x-a: &a {{policy: ring-hash, hash-balance-factor: 999}}\n{merged}"),
+        PLAIN.replace("150", "\"150\""),
+        PLAIN.replace("150", "150%"),
+        PLAIN.replace('-', "_"),
+        PLAIN.replace("ring-hash", "RING_HASH").replace("client-ip", "[Client_IP]"),
+        PLAIN
+            .replace("10.0.0.1:6081", "'http://10.0.0.1:6081/'")
+            .replace("'[", "'HTTP://[")
+            .replace("127.", "http://127."),
+    ];
+    let bytes = [
+        utf16("\u{feff}", u16::to_le_bytes),
+        utf16("\u{feff}", u16::to_be_bytes),
+        utf16("", u16::to_le_bytes),
+        [b"# caf\xe9 \x85\n", PLAIN.as_bytes()].concat(),
+    ];
+    let scratch = Scratch::new();
+    let expected = scratch.write("f", PLAIN).stdout("check -c f --print");
+    assert!(
+        expected.contains("vnodes: 2048") && expected.contains("name: '[::1]:6081'"),
+        "{expected}"
+    );
+    for content in texts
+        .map(String::into_bytes)
+        .into_iter()
+        .chain(bytes)
+        .chain([expected.clone().into_bytes()])
+    {
+        assert_eq!(
+            scratch.write("f", &content).stdout("check -c f --print"),
+            expected,
+            "{}",
+            String::from_utf8_lossy(&content)
+        );
+    }
+}
+
+#[test]
+fn a_mistake_is_reported_with_its_file_line_and_remedy() {
+    let factor = "    hash-balance-factor: 150";
+    let cases = [
+        (factor, "    hash-balance-facter: 150", 5, "did you mean `hash-balance-factor`?"),
+        (factor, "    rise: 2", 5, "move it under `pools.NAME.health-check`"),
+        (factor, "    workers: 2", 5, "move it to the top level"),
+        ("pools:", "hash_balance_factor: 150\npools:", 2, "move it under `pools.NAME`"),
+        ("backends", "servers", 7, "did you mean `backends`?"),
+        (factor, "\thash-balance-factor: 150", 5, "a tab in the indentation"),
+        (factor, "  \u{a0} hash-balance-factor: 150", 5, "no-break space"),
+        ("150", "1.5", 5, "write 150"),
+        ("150", "99", 5, "from 100"),
+        ("150", "", 5, "there is no value"),
+        (factor, "    hash-balance-factor: 150\n    hash_balance_factor: 9", 3, "given twice"),
+        ("ring-hash", "maglef", 4, "did you mean `maglev`?"),
+        ("client-ip", "{header: a, query: b}", 6, "use a list"),
+        (
+            "cache.internal:80]",
+            "\n      'http://10.0.0.1:6081']",
+            8,
+            "duplicate backend 10.0.0.1:6081",
+        ),
+        ("cache.internal:80", "cache.internal", 7, "has no port"),
+        ("cache.internal:80", "{address: 'a:1', weight: 1001}", 7, "from 0 to 1000"),
+        ("cache.internal:80", "'https://a'", 7, "tls: on"),
+        ("'[::1]:6081'", "[::1]:6081", 7, "needs quotes"),
+        ("ring-hash", "maglev\n    table-size: 65536", 5, "not prime; write 65537"),
+        ("ring-hash", "maglev\n    table-size: 2", 5, "too small"),
+        (factor, "    health-check:\n      interval: 5", 6, "write 5s"),
+        (factor, "    vnodes: 1000000\n    x: &x 1", 6, "unknown key"),
+        (
+            "[10.0.0.1:6081,",
+            "[{address: 'a:1', weight: 99}]\n    vnodes: 1000000 #",
+            8,
+            "the limit is 33554432",
+        ),
+        (factor, "    compat: nginx\n    vnodes: 160", 6, "remove it"),
+        ("ring-hash", "maglev\n    compat: nginx", 5, "no maglev placement"),
+        (factor, "    compat: envoy", 7, "hash-as"),
+        (factor, "    fallback-pool: cache", 5, "break the circle"),
+        ("pools:", "routes: [{pool: cahce}]\npools:", 2, "did you mean `cache`?"),
+        ("pools:", "admin: {token-file: missing}\npools:", 2, "cannot read the file"),
+        ("pools:", "pools: {}\n---\npools:", 4, "a second document"),
+    ];
+    let scratch = Scratch::new();
+    for (old, new, line, remedy) in cases {
+        assert!(PLAIN.contains(old));
+        let error = scratch.write("f.yaml", PLAIN.replace(old, new)).error("check --config f.yaml");
+        assert!(
+            error.starts_with(&format!("error: f.yaml:{line}: ")) && error.contains(remedy),
+            "{new}: {error}"
+        );
+    }
+}
+
+#[test]
+fn hash_slots_must_be_covered_exactly_once() {
+    for (second, expected) in [
+        ("102-16383", "slots 101-101 have no backend"),
+        ("100-16383", "overlap"),
+        ("101-16382", "16383-16383"),
+        ("101-16384", "no slot"),
+    ] {
+        let backends =
+            format!("[{{address: 'a:1', slots: 0-100}}, {{address: 'b:1', slots: [{second}]}}]");
+        let text =
+            format!("listen: 80\npools: {{p: {{policy: hash-slots, backends: {backends}}}}}");
+        assert!(Scratch::new().write("f", text).error("check -c f").contains(expected), "{second}");
+    }
+}
+
+#[test]
+fn a_file_past_a_limit_is_refused() {
+    let laughs: String = (1..12)
+        .map(|n| format!("x-{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9)))
+        .collect();
+    let cases = [
+        (format!("x-0: &a0 ha\n{laughs}"), "aliases expanded"),
+        (
+            format!("x-0: &a {}\nx-1: [{}]", "x".repeat(1 << 20), "*a,".repeat(40)),
+            "aliases expanded",
+        ),
+        ("x: &a [*a]".into(), "limit"),
+        ("[".repeat(1 << 20), "nested past the limit"),
+        ("#".repeat(9 << 20), "limit of 8.0 MiB"),
+        (String::new(), "no pool"),
+    ];
+    for (text, expected) in cases {
+        let error = Scratch::new().write("f", text).error("check -c f");
+        assert!(error.starts_with("error: f") && error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn an_invalid_file_is_reported_before_any_port_is_tried() {
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let text = PLAIN
+        .replace("127.0.0.1:8080", &taken.local_addr().unwrap().to_string())
+        .replace("150", "1.5");
+    assert!(Scratch::new().write("f", text).error("run -c f").contains("write 150"));
+}
+
+#[test]
+fn a_closed_pipe_is_no_error() {
+    let scratch = Scratch::new();
+    for arguments in ["check -c f --print", "lookup -c f /a", "completions bash", "schema"] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let output = scratch.write("f", PLAIN).command(arguments).stdout(writer).output().unwrap();
+        assert!(output.status.success() && output.stderr.is_empty(), "{arguments}: {output:?}");
+    }
+}

@@ -1,0 +1,40 @@
+//! Recorded placements. If one of these fails, the change would empty users' caches: fix the code.
+//!
+//! Each file in `tests/vectors` is a config whose `#=` lines are the output of `limpet lookup`. Those
+//! under `peers` were recorded from the programs themselves, by `tests/real/test_placement.py`.
+
+use std::path::Path;
+
+use crate::harness::Scratch;
+
+#[test]
+fn every_recorded_key_keeps_its_place() {
+    let mut checked = 0;
+    for directory in ["own", "peers"] {
+        for entry in Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/vectors")
+            .join(directory)
+            .read_dir()
+            .unwrap()
+        {
+            let path = entry.unwrap().path();
+            let text = std::fs::read_to_string(&path).unwrap();
+            let recorded: Vec<_> =
+                text.lines().filter_map(|line| line.strip_prefix("#= ")).collect();
+            let keys: Vec<_> =
+                recorded.iter().map(|line| line.split('\t').next().unwrap()).collect();
+            let command =
+                format!("lookup -c f --candidates {} -", recorded[0].matches('\t').count());
+            let output = Scratch::new().write("f", &text).run(&command, keys.join("\n"));
+            assert_eq!(
+                output.stdout.lines().collect::<Vec<_>>(),
+                recorded,
+                "{}: {}",
+                path.display(),
+                output.stderr
+            );
+            checked += 1;
+        }
+    }
+    assert_eq!(checked, 14);
+}

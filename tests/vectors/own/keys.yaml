@@ -1,0 +1,49 @@
+listen: 127.0.0.1:8080
+pools:
+  p:
+    policy: maglev
+    table-size: 1009
+    hash-key: [host, uri]
+    path-depth: 2
+    ignore-query: [utm_*]
+    backends:
+      - 10.0.0.1:6081
+      - "http://[2001:db8::2]:6081"
+      - {name: cache-3, address: "cache-3.internal:80", weight: 3}
+      - {name: caché-4, address: "10.0.0.4:6081", weight: 2}
+      - {name: drained, address: "10.0.0.5:6081", weight: 0}
+      - Cache-6.internal:80
+#= /object/0	cache-3	10.0.0.1:6081	[2001:db8::2]:6081
+#= /object/1	[2001:db8::2]:6081	cache-3	caché-4
+#= /object/2	cache-3	caché-4	10.0.0.1:6081
+#= /object/3	caché-4	cache-3	10.0.0.1:6081
+#= /object/4	10.0.0.1:6081	caché-4	cache-3
+#= /object/5	Cache-6.internal:80	10.0.0.1:6081	cache-3
+#= /object/6	caché-4	[2001:db8::2]:6081	cache-3
+#= /object/7	cache-3	caché-4	[2001:db8::2]:6081
+#= /object/8	caché-4	10.0.0.1:6081	Cache-6.internal:80
+#= /object/9	caché-4	cache-3	10.0.0.1:6081
+#= /object/10	caché-4	10.0.0.1:6081	cache-3
+#= /object/11	caché-4	[2001:db8::2]:6081	cache-3
+#= /object/12	Cache-6.internal:80	[2001:db8::2]:6081	10.0.0.1:6081
+#= /object/13	caché-4	Cache-6.internal:80	cache-3
+#= /object/14	cache-3	[2001:db8::2]:6081	10.0.0.1:6081
+#= /object/15	cache-3	caché-4	Cache-6.internal:80
+#= /object/16	cache-3	caché-4	[2001:db8::2]:6081
+#= /object/17	[2001:db8::2]:6081	cache-3	caché-4
+#= /object/18	cache-3	Cache-6.internal:80	10.0.0.1:6081
+#= /object/19	caché-4	cache-3	Cache-6.internal:80
+#= /object/20	caché-4	cache-3	[2001:db8::2]:6081
+#= /object/21	Cache-6.internal:80	[2001:db8::2]:6081	cache-3
+#= /object/22	caché-4	Cache-6.internal:80	10.0.0.1:6081
+#= /object/23	cache-3	caché-4	Cache-6.internal:80
+#= /	caché-4	cache-3	Cache-6.internal:80
+#= k	cache-3	caché-4	[2001:db8::2]:6081
+#= /é	cache-3	caché-4	Cache-6.internal:80
+#= /a/{tag}/1	caché-4	[2001:db8::2]:6081	10.0.0.1:6081
+#= /b/{tag}/2	caché-4	cache-3	10.0.0.1:6081
+#= /a/b/c?x=1&utm_source=z	cache-3	Cache-6.internal:80	[2001:db8::2]:6081
+#= https://Example.com:8443/a/b/c?x=1	cache-3	10.0.0.1:6081	caché-4
+#= /long/long/long/long/	cache-3	[2001:db8::2]:6081	Cache-6.internal:80
+#= /long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/	cache-3	[2001:db8::2]:6081	Cache-6.internal:80
+#= /long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/long/	cache-3	[2001:db8::2]:6081	Cache-6.internal:80

@@ -1,0 +1,93 @@
+# limpet as stateless replicas before the caches of caches.yaml.
+# Build the image from the Dockerfile and push it where your cluster can pull it.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: limpet
+data:
+  limpet.yaml: |
+    listen: 0.0.0.0:8080
+    admin: {listen: "0.0.0.0:9901"}   # read-only without a token-file
+    workers: 2
+    timeouts: {shutdown: 25s}
+    pools:
+      cache:
+        hash-balance-factor: 150
+        warm-up: 60s
+        # Each pod is a backend under its stable name, so it keeps its keys when its IP changes.
+        discovery: {srv: _http._tcp.cache.default.svc.cluster.local., refresh: 5s}
+        health-check: {interval: 1s}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: limpet
+spec:
+  replicas: 3
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  selector:
+    matchLabels: {app: limpet}
+  template:
+    metadata:
+      labels: {app: limpet}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9901"}
+    spec:
+      # The preStop sleep, then timeouts.shutdown, and a margin.
+      terminationGracePeriodSeconds: 35
+      automountServiceAccountToken: false
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app: limpet}
+      containers:
+        - name: limpet
+          image: limpet:0.1.0
+          args: [run, --config, /etc/limpet/limpet.yaml, --watch, --log-format, json]
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: admin, containerPort: 9901}
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            periodSeconds: 10
+          lifecycle:
+            # Keeps accepting until the Service has stopped sending connections here.
+            preStop:
+              sleep: {seconds: 5}
+          resources:
+            requests: {cpu: "1", memory: 128Mi}
+            limits: {memory: 1Gi}
+          securityContext:
+            runAsNonRoot: true
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            # Not with subPath, which would never see an update.
+            - {name: config, mountPath: /etc/limpet, readOnly: true}
+      volumes:
+        - name: config
+          configMap: {name: limpet}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: limpet
+spec:
+  selector: {app: limpet}
+  ports:
+    - {name: http, port: 80, targetPort: http}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: limpet
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: limpet}

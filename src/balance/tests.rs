@@ -231,3 +231,17 @@ fn replicas_share_a_key_evenly_and_nobody_else_gets_it() {
     let loads = pool.placement.candidates(b"/hot").map(|n| pool.seats[n].backend.in_flight());
     assert_eq!(loads.collect::<Vec<_>>(), [10, 10, 10, 0, 0, 0]);
 }
+
+#[test]
+fn a_pick_of_the_home_allocates_nothing() {
+    for (scheme, rules) in SCHEMES
+        .into_iter()
+        .flat_map(|scheme| [(scheme, WARM), (scheme, Rules { floor: 1, ..PLAIN })])
+    {
+        let pool = fresh(scheme, &[1, 2, 3], rules);
+        let counted = allocation_counter::measure(|| {
+            assert_eq!(pick(&pool, "/key", at(1)).unwrap().1, Reason::Home)
+        });
+        assert_eq!(counted.count_total, 0, "{scheme:?}");
+    }
+}

@@ -53,10 +53,7 @@ pub fn check(members: &[Member]) -> Result<(), PlacementError> {
 }
 
 fn sdbm(key: &[u8]) -> u32 {
-    // HAProxy reads the key as signed characters.
-    key.iter().fold(0, |hash: u32, &byte| {
-        hash.wrapping_mul(65599).wrapping_add_signed(byte.cast_signed().into())
-    })
+    key.iter().fold(0, |hash: u32, &byte| hash.wrapping_mul(65599).wrapping_add(byte.into()))
 }
 
 /// Bob Jenkins' public-domain integer hash, then a multiplication by a large prime.

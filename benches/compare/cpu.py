@@ -1,0 +1,119 @@
+"""The proxy's CPU time for each request, as the median of interleaved rounds."""
+
+import dataclasses
+import re
+import statistics
+from pathlib import Path
+
+from programs import Stage, free_port, run
+from proxies import LOAD_CORE, PROXIES, PROXY_CORE, cpu_seconds, origin, print_table, resident_kib
+
+
+@dataclasses.dataclass
+class Case:
+    size: int = 1 << 10
+    connections: int = 64
+    keys: int = 1000
+    backends: int = 4
+    workers: int = 1
+    tls: bool = False
+    http2: bool = False
+    close: bool = False
+
+
+CASES = {
+    "1KiB": Case(),
+    "64KiB": Case(size=1 << 16, connections=32),
+    "1MiB": Case(size=1 << 20, connections=16),
+    "tls": Case(tls=True),
+    "http2": Case(http2=True),
+    "new-connections": Case(close=True),
+    "hot-key": Case(keys=1),
+    "two-workers": Case(workers=2),
+    "1000-backends": Case(backends=1000),
+}
+
+
+def load(stage, port, case, seconds):
+    """Gives the requests done, their rate, and the 99th percentile in milliseconds."""
+    url = f"{'https' if case.tls else 'http'}://127.0.0.1:{port}"
+    if case.http2:
+        urls = stage.write("urls", "".join(f"{url}/{case.size}/{key}\n" for key in range(case.keys)))
+        log = stage.write("h2load.log", "")
+        report = run("taskset", "-c", LOAD_CORE, "h2load", "-D", seconds, "-c", 8, "-m", case.connections // 8, "-i", urls, "--log-file", log)
+        done, *failures = map(int, re.search(r"(\d+) succeeded, (\d+) failed, (\d+) errored", report).groups())
+        times = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
+        micros, p99, errors = seconds * 1e6, times[len(times) * 99 // 100], sum(failures)
+    else:
+        report = run("taskset", "-c", LOAD_CORE, "wrk", "-t1", f"-c{case.connections}", f"-d{seconds}s", "-s", Path(__file__).with_name("load.lua"),
+                     url, "--", case.size, case.keys, "close" if case.close else "keep")
+        done, micros, p99, errors = map(float, report.rsplit("result", 1)[1].split())
+    if errors or not done:
+        raise RuntimeError(f"the run is void:\n{report}")
+    return done, done / micros * 1e6, p99 / 1000
+
+
+def measure(stage, proxy, case, seconds):
+    """Microseconds of CPU a request and the user part of them, requests a second, and p99."""
+    before = cpu_seconds(proxy)
+    done, rate, p99 = load(stage, proxy.port, case, seconds)
+    return [*((after - start) / done * 1e6 for start, after in zip(before, cpu_seconds(proxy))), rate, p99]
+
+
+def medians(rounds):
+    return [statistics.median(column) for column in zip(*rounds)]
+
+
+def describe(rounds):
+    total, user, rate, p99 = medians(rounds)
+    return f"{total:.1f} ({user:.1f}), {rate / 1000:.1f}k/s, {p99:.1f} ms"
+
+
+def compare_case(name, options):
+    case, rounds = CASES[name], {proxy: [] for proxy in options.proxies}
+    with Stage() as stage:
+        backends, tls = origin(stage, case.backends), stage.certificate() if case.tls else None
+        cpus = PROXY_CORE if case.workers == 1 else f"{PROXY_CORE},{LOAD_CORE}"
+        running = {proxy: PROXIES[proxy](stage, backends, tls, case.http2, workers=case.workers, cpus=cpus) for proxy in rounds}
+        for proxy in running.values():
+            load(stage, proxy.port, case, 1)
+        for _ in range(options.rounds):
+            for proxy, process in running.items():
+                rounds[proxy].append(measure(stage, process, case, options.seconds))
+
+    def ratio(peer):
+        # Round by round, so that the machine's drift cancels.
+        pairs = zip(rounds.get("limpet", []), rounds.get(peer, []))
+        return f"{statistics.median(ratios):.2f}" if (ratios := [ours[0] / theirs[0] for ours, theirs in pairs]) else "-"
+
+    return [name, ratio("haproxy"), ratio("nginx"), *map(describe, rounds.values())]
+
+
+def compare(options):
+    print_table("CPU µs a request (user part), requests a second, p99", ["case", "÷ haproxy", "÷ nginx", *options.proxies],
+                (compare_case(name, options) for name in options.cases))
+
+
+def flapping(options):
+    """limpet alone: 1,000 backends, each probed every 100 ms, of which one fails every other probe."""
+    with Stage() as stage:
+        backends, port = origin(stage, 1000), free_port()
+        listen = "".join(f"listen {host}:{port};" for host, _ in backends[1:])
+        # While the file exists, the first backend fails in every odd tenth of a second.
+        stage.nginx(port, f"""map $msec $odd {{ ~[.][13579] 1; default 0; }}
+            server {{ listen 127.0.0.1:{port}; {listen} return 204; }}
+            server {{ listen {backends[0][0]}:{port}; if (!-f {stage.directory}/flap) {{ return 204; }} if ($odd) {{ return 503; }} return 204; }}""")
+        check = {"path": "/", "port": port, "interval": "100ms", "timeout": "5s", "rise": 1, "fall": 1}
+        limpet = stage.limpet({"backends": [f"{host}:{to}" for host, to in backends], "health-check": check}, workers=1)
+        rounds = {"calm": [], "flapping": []}
+        for _ in range(options.rounds):
+            for state, figures in rounds.items():
+                switch = stage.write("flap", "")
+                if state == "calm":
+                    switch.unlink()
+                before = limpet.log.read_text().count("backend is")
+                _, rate, p99 = load(stage, limpet.port, Case(), options.seconds)
+                changes = limpet.log.read_text().count("backend is") - before
+                figures.append([changes / options.seconds, rate, p99, resident_kib(limpet) / 1024])
+    print_table("1,000 backends", ["", "changes a second", "requests a second", "p99 ms", "MiB"],
+                [[state, *(f"{value:.1f}" for value in medians(figures))] for state, figures in rounds.items()])

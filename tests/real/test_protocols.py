@@ -1,0 +1,76 @@
+"""Outside conformance suites and real clients. docs/http.md explains the exceptions."""
+
+import asyncio
+import re
+import sys
+
+import kosoku
+
+from programs import Test, free_port, run
+
+HTTP2_CASES = 0
+HTTP2_EXCEPTIONS = set()
+
+ECHO_SERVER = """
+import asyncio, contextlib, sys, websockets
+
+async def echo(connection):
+    with contextlib.suppress(websockets.ConnectionClosed):
+        async for message in connection:
+            await connection.send(message)
+
+async def main():
+    async with websockets.serve(echo, "127.0.0.1", int(sys.argv[1]), max_size=None, ping_interval=None):
+        await asyncio.sleep(3600)
+
+asyncio.run(main())
+"""
+
+
+class Protocols(Test):
+    def origin(self):
+        port = free_port()
+        self.stage.write("file", "0123456789" * 20_000)
+        self.stage.nginx(port, f"""server {{ listen 127.0.0.1:{port};
+            location / {{ return 200 hello; }} location /file {{ root {self.stage.directory}; }} }}""")
+        return {"backends": [f"127.0.0.1:{port}"]}
+
+    def test_http2_conformance(self):
+        limpet = self.stage.limpet(self.origin())
+        report = run("httpwg", "--address", f"127.0.0.1:{limpet.port}", "--frame-timeout", 2000, "--connect-timeout", 5000, check=False)
+        report = re.sub(r"\x1b\[[0-9;]*m", "", report)
+        # It exits with 0 even on a bad argument, so only its count can be trusted.
+        passed, total = map(int, re.search(r"Passed (\d+)/(\d+)", report).groups())
+        failed = {name.split(" :: ")[-1] for name in re.findall(r"Test failed: (.*)", report)}
+        print(f"\nhttpwg: {passed} of {total}")
+        self.assertEqual((total, failed - HTTP2_EXCEPTIONS), (HTTP2_CASES, set()), report[-20000:])
+        self.assertGreaterEqual(passed, total - len(HTTP2_EXCEPTIONS))
+        self.assertNotIn("panicked", limpet.log.read_text())
+
+    def test_autobahn_gives_the_same_verdicts_with_and_without_limpet(self):
+        port = free_port()
+        self.stage.start(port, sys.executable, "-c", ECHO_SERVER, port)
+        limpet = self.stage.limpet({"backends": [f"127.0.0.1:{port}"]})
+
+        async def verdicts(port):
+            try:
+                # Groups 12 and 13 test the server's compression, over bytes that a tunnel does not read.
+                results = await kosoku.run_fuzzingclient(f"ws://127.0.0.1:{port}", exclude_cases=["12.*", "13.*"])
+            except kosoku.FailureError as failure:
+                results = failure.results
+            return {result.case_id: (result.behavior.value, result.behavior_close.value) for result in results}
+
+        direct, proxied = asyncio.run(verdicts(port)), asyncio.run(verdicts(limpet.port))
+        import collections
+        print(f"\nAutobahn: direct {collections.Counter(direct.values())}, proxied {collections.Counter(proxied.values())}")
+        self.assertEqual(len(direct), 301)
+        self.assertEqual(proxied, direct)
+
+    def test_curl_and_h2load_over_tls(self):
+        pair = self.stage.certificate()
+        url = f"https://127.0.0.1:{self.stage.limpet(self.origin(), {'tls': [pair]}).port}"
+        for flag, version in [("--http1.0", "1"), ("--http1.1", "1.1"), ("--http2", "2")]:
+            output = run("curl", "-sS", flag, "--cacert", pair["cert"], "--range", "5-8", "-w", " %{http_code} %{http_version}", url + "/file")
+            self.assertEqual(output, f"5678 206 {version}")
+        for flags in [["-m", 20], ["--h1"]]:
+            self.assertIn("2000 succeeded, 0 failed", run("h2load", "-n", 2000, "-c", 10, *flags, url + "/file"))

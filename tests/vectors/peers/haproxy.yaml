@@ -1,0 +1,60 @@
+listen: 8080
+pools:
+  p:
+    backends:
+    - {address: '127.0.1.1:21606', id: 40, name: c1, weight: 2}
+    - {address: '[::1]:21606', id: 7, name: c2, weight: 3}
+    - {address: '127.0.1.12:21606', id: 2000000, name: c3, weight: 1}
+    - {address: '127.0.1.2:21606', id: 9, name: c4, weight: 7}
+    - {address: 'localhost:21606', id: 11, name: c5, weight: 4}
+    compat: haproxy
+    hash-key: path
+    path-depth: 2
+#= /a/0	c5
+#= /video/long-name-of-a-segment/0.ts	c4
+#= /q/0?x=1&y=2	c5
+#= /café/0	c5
+#= /a/1	c3
+#= /video/long-name-of-a-segment/1.ts	c4
+#= /q/1?x=1&y=2	c4
+#= /café/1	c4
+#= /a/2	c5
+#= /video/long-name-of-a-segment/2.ts	c4
+#= /q/2?x=1&y=2	c2
+#= /café/2	c2
+#= /a/3	c4
+#= /video/long-name-of-a-segment/3.ts	c4
+#= /q/3?x=1&y=2	c4
+#= /café/3	c4
+#= /a/4	c4
+#= /video/long-name-of-a-segment/4.ts	c4
+#= /q/4?x=1&y=2	c2
+#= /café/4	c4
+#= /a/5	c4
+#= /video/long-name-of-a-segment/5.ts	c4
+#= /q/5?x=1&y=2	c5
+#= /café/5	c1
+#= /a/6	c3
+#= /video/long-name-of-a-segment/6.ts	c4
+#= /q/6?x=1&y=2	c4
+#= /café/6	c4
+#= /a/7	c4
+#= /video/long-name-of-a-segment/7.ts	c4
+#= /q/7?x=1&y=2	c2
+#= /café/7	c2
+#= /a/8	c2
+#= /video/long-name-of-a-segment/8.ts	c4
+#= /q/8?x=1&y=2	c4
+#= /café/8	c4
+#= /a/9	c4
+#= /video/long-name-of-a-segment/9.ts	c4
+#= /q/9?x=1&y=2	c2
+#= /café/9	c3
+#= /a/10	c2
+#= /video/long-name-of-a-segment/10.ts	c4
+#= /q/10?x=1&y=2	c5
+#= /café/10	c2
+#= /a/11	c4
+#= /video/long-name-of-a-segment/11.ts	c4
+#= /q/11?x=1&y=2	c2
+#= /café/11	c2

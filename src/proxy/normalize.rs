@@ -39,6 +39,10 @@ pub fn request(exchange: &mut Exchange) -> Result<(), Error> {
         {
             return Err(Error::HeadTooLarge);
         }
+        // RFC 9113, section 8.2.1. An HTTP/1.1 backend would trim it, and so see another value.
+        if head.headers.values().any(|value| value.as_bytes().trim_ascii().len() != value.len()) {
+            return Err(Error::BadRequest("a field value has white space round it"));
+        }
     }
     if found.has_other_coding(&head.headers) {
         return Err(Error::UnknownCoding);

@@ -14,7 +14,7 @@ use tracing::debug;
 
 use super::accept::Accepted;
 use super::worker::Worker;
-use super::{handshake, http1, http2};
+use super::{close, handshake, http1, http2};
 use crate::clock::Time;
 use crate::net::{Alarm, Socket, Stream};
 use crate::proxy::{Client, Exchange, Proxy, Reply};
@@ -77,7 +77,7 @@ pub async fn serve<P: Proxy>(accepted: Accepted, worker: Rc<Worker>, proxy: P) {
                 Some(Ok(1..)) => {
                     (is_new, head_due) = (true, head_due.or_else(|| Some(start_head())))
                 }
-                _ => return http1::say_goodbye(stream),
+                _ => return close::at_once(stream),
             }
         }
         if stream.negotiated_http2() || may_be_http2(&stream) {

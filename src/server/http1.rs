@@ -2,27 +2,20 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
+use std::task::{Poll, ready};
 
 use hyper::server::conn::http1::Builder;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio::time::timeout;
 use tracing::debug;
 
 use super::connection::Session;
-use super::tunnel;
 use super::watchdog::Watchdog;
+use super::{close, tunnel};
 use crate::net::{Alarm, KeepOpen, Stream};
 use crate::proxy::Proxy;
 
 /// What hyper may queue for a client, and its largest read from one.
 const BUFFER: usize = 64 << 10;
-/// Closing a socket that has unread input resets it, and the client may then lose the response. So
-/// input is discarded first, for at most this long a silence and this long in all.
-const LINGER_SILENCE: Duration = Duration::from_secs(2);
-const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
 enum End {
     Quiet,
@@ -90,29 +83,11 @@ pub async fn serve<P: Proxy>(
                 result.is_err() || client.uploader.unfinished.get() > 0 || !stream.ahead.is_empty();
             // A small response has left by now; part of a large one may still be in the kernel.
             if more_may_come || client.wire.written.get() > BUFFER as u64 {
-                let _ = timeout(LINGER_TOTAL, linger(stream)).await;
+                close::lingering(stream).await;
             } else {
-                say_goodbye(stream);
+                close::at_once(stream);
             }
         }
     }
     None
-}
-
-/// Closes at once, with TLS's closing alert if there is room for it.
-pub fn say_goodbye(mut stream: Stream) {
-    if stream.is_tls() {
-        let _ = Pin::new(&mut stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
-    }
-}
-
-async fn linger(mut stream: Stream) {
-    let mut open = stream.shutdown().await.is_ok();
-    while open {
-        stream.ahead.clear();
-        open = matches!(
-            timeout(LINGER_SILENCE, poll_fn(|cx| stream.poll_read_ahead(cx))).await,
-            Ok(Ok(1..))
-        );
-    }
 }

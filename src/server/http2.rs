@@ -10,6 +10,7 @@ use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 use tracing::debug;
 
+use super::close;
 use super::connection::{GRACE, Session};
 use super::watchdog::Watchdog;
 use crate::clock::Time;
@@ -23,7 +24,17 @@ const CONNECTION_WINDOW: u32 = 64 * STREAM_WINDOW;
 /// After GOAWAY, how long a connection with no request may stay silent before it is closed.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-pub async fn serve<P: Proxy>(stream: Stream, session: &Session<P>) {
+pub async fn serve<P: Proxy>(mut stream: Stream, session: &Session<P>) {
+    // A client that is still reading sends window updates, which must not meet a closed socket.
+    if converse(&mut stream, session).await {
+        close::lingering(stream).await
+    } else {
+        close::at_once(stream)
+    }
+}
+
+/// Says whether the connection ended by the protocol, not by a time-out.
+async fn converse<P: Proxy>(stream: &mut Stream, session: &Session<P>) -> bool {
     let Session { client, worker, .. } = session;
     let mut alarm = Alarm::default();
     let mut watchdog = Watchdog::new(client, worker, &mut alarm);
@@ -44,7 +55,7 @@ pub async fn serve<P: Proxy>(stream: Stream, session: &Session<P>) {
                 if let Err(cause) = result {
                     debug!(peer = %client.peer, %cause, "connection failed");
                 }
-                return Poll::Ready(());
+                return Poll::Ready(true);
             }
             let reading = ready!(watchdog.poll(cx));
             let patience =
@@ -53,7 +64,7 @@ pub async fn serve<P: Proxy>(stream: Stream, session: &Session<P>) {
                 .stopping_for()
                 .is_some_and(|span| client.requests.get() > 0 || span >= GRACE);
             match dismissed {
-                _ if reading.stalled => return Poll::Ready(()),
+                _ if reading.stalled => return Poll::Ready(false),
                 None if reading.flushed && reading.idle >= patience.0 || stopping => {
                     connection.as_mut().graceful_shutdown();
                     dismissed = Some(Time::now());
@@ -64,14 +75,14 @@ pub async fn serve<P: Proxy>(stream: Stream, session: &Session<P>) {
                     if waited.min(reading.silent) >= FAREWELL.min(patience.0)
                         || waited >= timeouts.stall.0
                     {
-                        return Poll::Ready(());
+                        return Poll::Ready(false);
                     }
                 }
                 _ => {}
             }
         }
     })
-    .await;
+    .await
 }
 
 /// Runs each stream as a task, and cancels one whose client stops opening its window.

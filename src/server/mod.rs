@@ -4,6 +4,7 @@
 //! worker is a thread with its own runtime and its own connections to backends.
 
 mod accept;
+mod close;
 mod connection;
 mod handshake;
 mod http1;

@@ -35,7 +35,7 @@ class Page(Test):
         for _ in range(3):
             page.keyboard.press("Tab")
         page.keyboard.type("/news/story-1?from=feed\n")
-        expect(page.locator("#answer")).to_have_text(re.compile(r"^/news/story-1 goes to cache-\d now"))
+        expect(page.locator("#answer")).to_have_text(re.compile(r"^/news/story-1 goes to cache-\d: "))
         expect(page.locator("#hot tbody tr").first).to_contain_text(re.compile(r"/news/story-1\d{3}"))
         expect(page.locator(".load.full").first).to_be_visible()
         self.picture("light")

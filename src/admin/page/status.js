@@ -61,6 +61,7 @@ function showPool(pool) {
   });
   const home = growth(pool.cache.home, before?.cache.home);
   const away = growth(pool.cache.displaced, before?.cache.displaced);
+  // At most, every displaced miss would have been a hit at home; at least, as many as home's ratio implies.
   const extraMisses = away.hit + away.miss === 0 ? 0 : (away.hit + away.miss) * (hitRatio(home) - hitRatio(away));
 
   const factor = pool.hash_balance_factor ? `factor ${pool.hash_balance_factor}, floor ${pool.hash_balance_floor}` : "no bound";
@@ -72,7 +73,7 @@ function showPool(pool) {
   $("#displaced").textContent = percent(sum(away) / (sum(home) + sum(away)));
   $("#hits-home").textContent = percent(hitRatio(home));
   $("#hits-displaced").textContent = percent(hitRatio(away));
-  $("#cost").textContent = rate(Math.max(0, extraMisses) / seconds);
+  $("#cost").textContent = `${rate(Math.max(0, extraMisses) / seconds)} to ${rate(away.miss / seconds)}`;
 
   const notices = [
     pool.failing_open && "No backend is healthy. The pool is failing open: keys still go to their homes.",
@@ -203,7 +204,8 @@ $("#lookup").addEventListener("submit", async (event) => {
   try {
     const found = await get(poolPath(`lookup?key=${encodeURIComponent($("#key").value.trim())}`));
     const where = found.backend === null ? ["nowhere"] : ["to ", element("strong", "", ...named(found.backend))];
-    $("#answer").replaceChildren(element("span", "key", found.key), " goes ", ...where, ` now: ${found.why}.`);
+    $("#answer").replaceChildren(element("span", "key", found.key), " goes ", ...where, `: ${found.why}. `,
+      element("span", "quiet", `As of ${new Date().toLocaleTimeString()}.`));
     $("#candidates").replaceChildren(...found.candidates.slice(0, 4).map(({ name, state, in_flight, cap }) =>
       element("li", "", ...named(name), " ", element("span", "quiet", `${state}, load ${in_flight}${cap ? ` of ${cap}` : ""}`))));
   } catch (failure) {

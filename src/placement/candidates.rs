@@ -132,8 +132,8 @@ impl<'a> Walk<'a> {
 
     /// The ranking also ends a ring's list: a peer's rounding can leave a member without a point.
     fn next_any(&mut self) -> Option<Index> {
-        if let Some(&owner) = self.ring.as_mut().and_then(Iterator::next) {
-            return Some(owner);
+        if let Some(point) = self.ring.as_mut().and_then(Iterator::next) {
+            return Some(point.owner);
         }
         let ranking =
             self.ranking.get_or_insert_with(|| self.placement.scores.ranking(self.spot.at));

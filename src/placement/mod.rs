@@ -146,7 +146,7 @@ trait Algorithm: Send + Sync {
 #[derive(Clone, Copy, Debug)]
 struct Spot {
     home: Index,
-    /// The number of the ring's point, or else the hash that scores the other candidates.
+    /// The slot of the ring's point, or else the hash that scores the other candidates.
     at: u64,
 }
 

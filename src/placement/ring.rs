@@ -5,20 +5,27 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::member::{Active, Index};
 use super::{Algorithm, PlacementError, Spot};
 
-/// About 400 MB, and room for 160 backends of weight 100 at the default `vnodes`.
+/// About 500 MB, and room for 160 backends of weight 100 at the default `vnodes`.
 const MAX_POINTS: u64 = 1 << 25;
 
-/// Points compared at once, without a branch. A bucket holds two to four on average.
-const WINDOW: usize = 8;
+/// Points compared at once, without a branch. The search nearly always ends among them.
+const WINDOW: usize = 4;
 
+/// The points lie in order in a table half again as large as they need, each at or soon after the
+/// slot that its position points to. So a search starts where it ends, and misses the cache once.
 pub(super) struct Ring<H: ?Sized = dyn Fn(&[u8]) -> u64 + Send + Sync> {
-    /// Sorted, then padded with `WINDOW` times `u64::MAX` so that a search needs no end check.
-    positions: Vec<u64>,
-    owners: Vec<Index>,
-    /// For each value of a hash's top bits, the first point that is not below it.
-    buckets: Vec<u32>,
-    shift: u32,
+    /// A gap repeats the point after it. The last slots stand for the first point, a turn later.
+    points: Vec<Point>,
+    /// The slots that a position can point to.
+    span: u64,
     hash: H,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C, packed(2))]
+pub(super) struct Point {
+    position: u64,
+    pub owner: Index,
 }
 
 /// Point `j` of a member is XXH3 of `j` as eight little-endian bytes, seeded with XXH3 of its name.
@@ -47,62 +54,63 @@ pub(super) fn check_size(active: &[Active], per_weight: u32) -> Result<(), Place
 }
 
 impl<H> Ring<H> {
-    /// `points` is not empty. Of equal points, the one given first takes the keys.
-    pub fn new(mut points: Vec<(u64, Index)>, hash: H) -> Self {
-        points.sort_by_key(|&(position, _)| position);
-        let bits = points.len().max(4).ilog2() - 1;
-        let shift = u64::BITS - bits;
-        let mut buckets = Vec::with_capacity(1 << bits);
-        for (&(position, _), number) in points.iter().zip(0..) {
-            buckets.resize((position >> shift) as usize + 1, number);
+    /// `given` is not empty. Of equal points, the one given first takes the keys.
+    pub fn new(mut given: Vec<(u64, Index)>, hash: H) -> Self {
+        given.sort_by_key(|&(position, _)| position);
+        let span = given.len() * 3 / 2;
+        let mut points = Vec::with_capacity(span + 4 * WINDOW);
+        for &(position, owner) in &given {
+            points.resize(
+                slot(position, span as u64).max(points.len()) + 1,
+                Point { position, owner },
+            );
         }
-        buckets.resize(1 << bits, points.len() as u32);
-        Self {
-            positions: points.iter().map(|point| point.0).chain([u64::MAX; WINDOW]).collect(),
-            owners: points.iter().map(|point| point.1).collect(),
-            buckets,
-            shift,
-            hash,
-        }
+        points.resize(
+            span.max(points.len()) + WINDOW,
+            Point { position: u64::MAX, owner: given[0].1 },
+        );
+        points.shrink_to_fit();
+        Self { points, span: span as u64, hash }
     }
 }
 
+fn slot(position: u64, span: u64) -> usize {
+    ((u128::from(position) * u128::from(span)) >> 64) as usize
+}
+
 impl Ring {
-    /// The owner of every point in turn, starting at point number `from`.
+    /// Every point in turn, starting in slot `from`.
     pub fn clockwise(&self, from: u64) -> Clockwise<'_> {
-        let (before, after) = self.owners.split_at(from as usize);
+        let (before, after) = self.points.split_at(from as usize);
         after.iter().chain(before)
     }
 }
 
 pub(super) type Clockwise<'a> =
-    std::iter::Chain<std::slice::Iter<'a, Index>, std::slice::Iter<'a, Index>>;
+    std::iter::Chain<std::slice::Iter<'a, Point>, std::slice::Iter<'a, Point>>;
 
 impl<H: Fn(&[u8]) -> u64 + Send + Sync + 'static> Algorithm for Ring<H> {
     fn locate(&self, key: &[u8]) -> Spot {
         let hash = (self.hash)(key);
-        let mut at = self.buckets[(hash >> self.shift) as usize] as usize;
+        let mut at = slot(hash, self.span);
         loop {
-            let below = self.positions[at..at + WINDOW].iter().filter(|&&p| p < hash).count();
+            let below = self.points[at..at + WINDOW]
+                .iter()
+                .filter(|point| hash > { point.position })
+                .count();
             at += below;
             if below < WINDOW {
-                break;
+                return Spot { home: self.points[at].owner, at: at as u64 };
             }
         }
-        if at == self.owners.len() {
-            at = 0;
-        }
-        Spot { home: self.owners[at], at: at as u64 }
     }
 
     fn add_shares(&self, shares: &mut [f64]) {
-        const CIRCLE: f64 = u64::MAX as f64;
         let mut previous = 0;
-        for (&position, &owner) in self.positions.iter().zip(&self.owners) {
-            shares[usize::from(owner)] += (position - previous) as f64 / CIRCLE;
+        for &Point { position, owner } in &self.points {
+            shares[usize::from(owner)] += (position - previous) as f64 / u64::MAX as f64;
             previous = position;
         }
-        shares[usize::from(self.owners[0])] += (u64::MAX - previous) as f64 / CIRCLE;
     }
 
     fn ring(&self) -> Option<&Ring> {

@@ -14,15 +14,20 @@ pub struct Found {
     rare: bool,
 }
 
-const RARE: [&str; 7] = [
-    "keep-alive",
-    "proxy-connection",
-    "proxy-authorization",
-    "proxy-authenticate",
-    "te",
-    "upgrade",
-    "http2-settings",
-];
+/// The other fields that are never passed on as they came.
+#[inline]
+fn is_rare(name: &str) -> bool {
+    matches!(
+        name,
+        "keep-alive"
+            | "proxy-connection"
+            | "proxy-authorization"
+            | "proxy-authenticate"
+            | "te"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
 
 impl Found {
     #[inline]
@@ -35,7 +40,7 @@ impl Found {
             }
             "transfer-encoding" => self.transfer_encoding = true,
             "content-length" => self.lengths += 1 + u32::from(value.as_bytes().contains(&b',')),
-            other => self.rare |= RARE.contains(&other),
+            other => self.rare |= is_rare(other),
         }
     }
 
@@ -78,7 +83,9 @@ impl Found {
             headers.remove(CONNECTION);
         }
         if self.rare {
-            RARE.iter().for_each(|&name| drop(headers.remove(name)));
+            while let Some(name) = headers.keys().find(|name| is_rare(name.as_str())).cloned() {
+                headers.remove(name);
+            }
         }
         if self.transfer_encoding {
             headers.remove(TRANSFER_ENCODING);

@@ -29,6 +29,9 @@ use crate::net::{Alarm, Tally};
 /// and thousands of slow clients hold little each.
 const READ_BUDGET: usize = 8 << 20;
 const MIN_READ: usize = 16 << 10;
+/// hyper takes the buffer for a head before the wait, in which it leaves the CPU's cache. A short first
+/// read makes it take another for a large body, and the allocator hands out the one just freed.
+const HEAD_READ: usize = 8 << 10;
 
 /// One worker's connections to backends.
 #[derive(Default)]
@@ -165,7 +168,7 @@ impl Connections {
             }
         };
         let mut loan = Loan::new(connection, shelf, self.busy.ticket());
-        loan.wire.read_limit.set(Some((READ_BUDGET / self.busy.count()).clamp(MIN_READ, MAX_READ)));
+        loan.wire.read_limit.set(Some(HEAD_READ));
         let read_before = loan.wire.read.get();
 
         let result = {
@@ -178,7 +181,12 @@ impl Connections {
             .await
         };
         match result {
-            Ok(response) => Ok(Download::start(response, Link::Inline(loan), call)),
+            Ok(response) => {
+                loan.wire
+                    .read_limit
+                    .set(Some((READ_BUDGET / self.busy.count()).clamp(MIN_READ, MAX_READ)));
+                Ok(Download::start(response, Link::Inline(loan), call))
+            }
             Err(failure) => {
                 // Under TLS a closing peer still sends an alert, which is shorter than any head.
                 let silent = loan.wire.read.get() - read_before

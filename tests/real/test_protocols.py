@@ -17,6 +17,7 @@ HTTP2_EXCEPTIONS = {
     "half closed remote sends data frame",
     "half closed remote sends headers frame",
     "invalid header block fragment",
+    "sends data frame on invalid stream state",
     "sends ping frame with invalid length",
     "sends priority frame with invalid length",
     "sends rst stream frame with invalid length",
@@ -29,6 +30,8 @@ HTTP2_EXCEPTIONS = {
     "sends connect without authority",
     "sends headers frame with leading space in field value",
     "sends headers frame with trailing tab in field value",
+    # The client's GOAWAY may close the connection before its PING is read.
+    "sends goaway frame with unknown error code",
     # Served.
     "sends headers frame with mismatched host authority",
     "sends headers frame with pseudo header in trailer",

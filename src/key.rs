@@ -4,19 +4,25 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use http::HeaderMap;
-use http::header::COOKIE;
+use http::header::{COOKIE, HOST};
 
 use crate::config::{KeyPart, Pool};
 
 /// The parts of a request that a key can come from.
 #[derive(Clone, Copy, Default)]
 pub struct Facts<'a> {
-    /// The Host header, perhaps with a port.
-    pub host: &'a str,
+    /// Stands in for the Host header.
+    pub authority: Option<&'a str>,
     pub path: &'a str,
     pub query: Option<&'a str>,
     pub headers: Option<&'a HeaderMap>,
     pub client: Option<IpAddr>,
+}
+
+impl<'a> Facts<'a> {
+    pub fn host(&self) -> Cow<'a, str> {
+        host_name(self.authority.or_else(|| self.headers?.get(HOST)?.to_str().ok()).unwrap_or(""))
+    }
 }
 
 /// The key by `hash-key`, else by `hash-key-fallback`. A key of one plain part is not copied.
@@ -53,7 +59,7 @@ pub fn of_text<'a>(pool: &Pool, text: &'a [u8]) -> Cow<'a, [u8]> {
             of(
                 pool,
                 &Facts {
-                    host,
+                    authority: Some(host),
                     path: if path.is_empty() { "/" } else { path },
                     query,
                     ..Facts::default()
@@ -120,7 +126,7 @@ fn extract<'a>(pool: &Pool, part: &KeyPart, facts: &Facts<'a>) -> Option<Cow<'a,
     Some(match part {
         KeyPart::Path => path(pool, facts).as_bytes().into(),
         KeyPart::Uri => uri(pool, facts),
-        KeyPart::Host => match host_name(facts.host) {
+        KeyPart::Host => match facts.host() {
             Cow::Borrowed(host) => host.as_bytes().into(),
             Cow::Owned(host) => host.into_bytes().into(),
         },

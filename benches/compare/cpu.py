@@ -1,11 +1,14 @@
 """The proxy's CPU time for each request, as the median of interleaved rounds."""
 
+import concurrent.futures
 import dataclasses
+import itertools
 import re
 import statistics
+import time
 from pathlib import Path
 
-from programs import Stage, free_port, run
+from programs import Stage, fetch, free_port, run
 from proxies import LOAD_CORE, PROXIES, PROXY_CORE, cpu_seconds, origin, print_table, resident_kib
 
 
@@ -95,25 +98,39 @@ def compare(options):
 
 
 def flapping(options):
-    """limpet alone: 1,000 backends, each probed every 100 ms, of which one fails every other probe."""
+    """limpet alone, with 1,000 backends of which one comes and goes every 100 ms.
+
+    Probing them all that often would be the load, so the changes come in two cheaper ways.
+    """
     with Stage() as stage:
-        backends, port = origin(stage, 1000), free_port()
-        listen = "".join(f"listen {host}:{port};" for host, _ in backends[1:])
-        # While the file exists, the first backend fails in every odd tenth of a second.
-        stage.nginx(port, f"""map $msec $odd {{ ~[.][13579] 1; default 0; }}
-            server {{ listen 127.0.0.1:{port}; {listen} return 204; }}
-            server {{ listen {backends[0][0]}:{port}; if (!-f {stage.directory}/flap) {{ return 204; }} if ($odd) {{ return 503; }} return 204; }}""")
-        check = {"path": "/", "port": port, "interval": "100ms", "timeout": "5s", "rise": 1, "fall": 1}
-        limpet = stage.limpet({"backends": [f"{host}:{to}" for host, to in backends], "health-check": check}, workers=1)
-        rounds = {"calm": [], "flapping": []}
+        backends = [{"name": f"b{n}", "address": f"{host}:{port}"} for n, (host, port) in enumerate(origin(stage, 1000))]
+        ejection = {"failures": 1, "duration": "100ms", "max-duration": "100ms"}
+        dead = {"name": "b0", "address": f"127.0.0.1:{free_port()}", "weight": 20}
+
+        def drain_and_undrain(limpet, until):
+            for method in itertools.cycle(["PUT", "DELETE"]):
+                start = time.monotonic()
+                if start > until:
+                    return
+                fetch(limpet.admin, "/api/pools/p/backends/b0/drain", method)
+                time.sleep(max(0, start + 0.1 - time.monotonic()))
+
+        scenarios = {
+            "calm": ({"backends": backends}, None),
+            "ejected and readmitted": ({"backends": [dead, *backends[1:]], "ejection": ejection}, None),
+            "drained and undrained, Maglev": ({"backends": backends, "policy": "maglev"}, drain_and_undrain),
+            "drained and undrained, ring": ({"backends": backends}, drain_and_undrain),
+        }
+        running = {name: stage.limpet(pool, workers=1) for name, (pool, _) in scenarios.items()}
+        rounds = {name: [] for name in scenarios}
         for _ in range(options.rounds):
-            for state, figures in rounds.items():
-                switch = stage.write("flap", "")
-                if state == "calm":
-                    switch.unlink()
-                before = limpet.log.read_text().count("backend is")
-                _, rate, p99 = load(stage, limpet.port, Case(), options.seconds)
-                changes = limpet.log.read_text().count("backend is") - before
-                figures.append([changes / options.seconds, rate, p99, resident_kib(limpet) / 1024])
-    print_table("1,000 backends", ["", "changes a second", "requests a second", "p99 ms", "MiB"],
-                [[state, *(f"{value:.1f}" for value in medians(figures))] for state, figures in rounds.items()])
+            for name, limpet in running.items():
+                changes = lambda: limpet.log.read_text().count("backend=") - limpet.log.read_text().count("to backend failed")
+                with concurrent.futures.ThreadPoolExecutor() as background:
+                    before = changes()
+                    disturbing = background.submit(scenarios[name][1] or (lambda *_: None), limpet, time.monotonic() + options.seconds)
+                    _, rate, p99 = load(stage, limpet.port, Case(), options.seconds)
+                    disturbing.result()
+                rounds[name].append([(changes() - before) / options.seconds, rate, p99, resident_kib(limpet) / 1024])
+    print_table("One of 1,000 backends flapping", ["", "changes a second", "requests a second", "p99 ms", "MiB"],
+                [[name, *(f"{value:.1f}" for value in medians(figures))] for name, figures in rounds.items()])

@@ -53,7 +53,7 @@ def stalled(stage, proxy):
 def slow(stage, proxy):
     before = resident_kib(proxy)
     sizes = [resident_kib(proxy) for n, _ in enumerate(read(ask(stage, proxy, GIGABYTE), GIGABYTE, pause=0.005)) if n % 32 == 0]
-    return f"{max(sizes) - before}"
+    return f"{sizes[3] - before} then {sizes[-1] - before}"
 
 
 def growth(scenario, name):
@@ -66,6 +66,6 @@ def growth(scenario, name):
 
 def compare(options):
     scenarios = {"each of 5,000 idle connections": idle, "each of 1,000 stalled downloads, at 3 and 10 s": stalled,
-                 "the peak during 1 GiB to a slow client": slow}
+                 "1 GiB to a slow client, after a tenth and at the end": slow}
     print_table("Growth of resident memory, KiB", ["", *options.proxies],
                 ([title, *(growth(scenario, name) for name in options.proxies)] for title, scenario in scenarios.items()))

@@ -49,3 +49,18 @@ fn damaged_text_is_loaded_or_refused_with_a_line_and_never_panics() {
     }
     assert!(loaded > 10 && loaded + located > 980, "{loaded} loaded, {located} located");
 }
+
+#[test]
+fn the_reference_has_every_key_once() {
+    let (top, pool) =
+        include_str!("../../docs/configuration.md").split_once("## Pool keys").unwrap();
+    let rows = |text: &str, prefix: &str| -> Vec<String> {
+        let keys = text.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+        keys.map(|key| format!("{prefix}{key}")).collect()
+    };
+    let mut documented = [rows(top, ""), rows(pool, "pools.NAME.")].concat();
+    documented.sort();
+    // The fallback takes the same forms as the key.
+    let keys = schema::paths().into_iter().filter(|path| !path.contains("hash-key-fallback."));
+    assert_eq!(documented, keys.collect::<Vec<_>>());
+}

@@ -33,6 +33,20 @@ pub struct Wire {
     pub read_first: Cell<bool>,
     /// Close with a reset: the only way to tell an HTTP/1.0 client that a body is incomplete.
     pub abort: Cell<bool>,
+    /// Within `poll_once`: whether a read has come up empty.
+    drained: Cell<Option<bool>>,
+}
+
+impl Wire {
+    /// Wraps one poll of hyper, which asks for input again and again. Readiness cannot change while
+    /// a task runs, so after one empty read the rest are answered without a look.
+    #[inline]
+    pub fn poll_once<T>(&self, poll: impl FnOnce() -> T) -> T {
+        self.drained.set(Some(false));
+        let polled = poll();
+        self.drained.set(None);
+        polled
+    }
 }
 
 /// Sets the options of a connection, or of a listener, whose connections inherit them.
@@ -89,13 +103,17 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.wire.drained.get() == Some(true) {
+            return Poll::Pending;
+        }
         let before = buf.filled().len();
-        ready!(match self.wire.read_limit.get().filter(|&limit| limit < buf.remaining()) {
+        let polled = match self.wire.read_limit.get().filter(|&limit| limit < buf.remaining()) {
             Some(limit) => Pin::new(&mut (&mut self.tcp).take(limit as u64)).poll_read(cx, buf),
             None => Pin::new(&mut self.tcp).poll_read(cx, buf),
-        })?;
+        };
+        self.wire.drained.update(|drained| drained.map(|_| polled.is_pending()));
         self.wire.read.update(|read| read + (buf.filled().len() - before) as u64);
-        Poll::Ready(Ok(()))
+        polled
     }
 }
 

@@ -7,13 +7,13 @@ use http_body_util::BodyExt;
 use serde::Serialize;
 
 use super::Error;
-use super::exchange::Fields;
+use super::exchange::Details;
 use super::reply::Content;
 use crate::balance::Refusal;
 use crate::clock::Time;
 use crate::config::{Broadcast, Cidr};
 use crate::fleet::{Pool, Seat};
-use crate::upstream::{Call, Connections, Upload};
+use crate::upstream::{Call, Connections, HeaderFields, Upload};
 
 const CONCURRENCY: usize = 32;
 /// More of a backend's answer than this is not worth reading to keep the connection.
@@ -30,7 +30,7 @@ struct Outcome<'a> {
 }
 
 #[inline]
-pub fn applies<'a>(pool: &'a Pool, exchange: &Fields) -> Option<&'a Broadcast> {
+pub fn applies<'a>(pool: &'a Pool, exchange: &Details) -> Option<&'a Broadcast> {
     // Some caches match the method in any case, and the guard must not be weaker than they are.
     let method = exchange.head.method.as_str();
     pool.config.broadcast.as_ref().filter(|settings| {
@@ -39,7 +39,7 @@ pub fn applies<'a>(pool: &'a Pool, exchange: &Fields) -> Option<&'a Broadcast> {
 }
 
 pub async fn serve(
-    exchange: &Fields,
+    exchange: &Details,
     pool: &Pool,
     settings: &Broadcast,
     connections: &Connections,
@@ -51,21 +51,21 @@ pub async fn serve(
         return Err(Error::BroadcastDenied);
     }
     let body = read_whole(&exchange.upload).await?;
-    let mut head = exchange.head.clone();
-    if head.headers.remove(TRANSFER_ENCODING).is_some() {
-        head.headers.insert(CONTENT_LENGTH, body.len().into());
+    let mut headers = exchange.head.headers.clone();
+    if headers.remove(TRANSFER_ENCODING).is_some() {
+        headers.insert(CONTENT_LENGTH, body.len().into());
     }
+    let fields = HeaderFields::new(headers);
     let snapshot = pool.live.snapshot.load_full();
     if snapshot.seats.is_empty() {
         return Err(Error::Refused(Refusal::Nobody));
     }
     let ask = async |seat| {
         let call = Call {
-            head: &head,
             upload: &Upload::whole(&body),
             repeatable: true,
             upgrade: false,
-            ..exchange.call(pool)
+            ..exchange.call(pool, &fields)
         };
         send(seat, &call, connections).await
     };

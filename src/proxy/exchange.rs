@@ -6,9 +6,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, HOST, TRAILER};
+use http::header::{CONTENT_LENGTH, TRAILER};
 use http::request::Parts;
-use http::{Request, Version};
+use http::{HeaderValue, Request, Version};
 use http_body::Body;
 use hyper::body::Incoming;
 
@@ -17,12 +17,12 @@ use crate::clock::Time;
 use crate::fleet::{LocalState, Pool};
 use crate::key::Facts;
 use crate::telemetry::{AccessLog, Entry};
-use crate::upstream::{Call, Upload, Waits};
+use crate::upstream::{Call, HeaderFields, Upload, Waits};
 
 /// Boxed, because it moves through every layer and into a future.
-pub struct Exchange(Box<Fields>);
+pub struct Exchange(Box<Details>);
 
-pub struct Fields {
+pub struct Details {
     pub head: Parts,
     pub upload: Upload,
     pub client: Rc<Client>,
@@ -35,7 +35,8 @@ pub struct Fields {
     pub client_ip: Option<IpAddr>,
     /// Whether the request came with fields that `forwarded` has to look at.
     pub has_forwarding_fields: bool,
-    pub upgrade: bool,
+    /// The protocols that the client offers to switch to.
+    pub upgrade: Option<HeaderValue>,
     /// Set by the route.
     pub pool: usize,
     pub record: Option<Rc<Record>>,
@@ -72,7 +73,7 @@ impl Exchange {
             Rc::new(Record { entry: Entry::new(&head, client.peer, parts).into(), started, log })
         });
         let (version, client_ip) = (head.version, Some(client.peer));
-        Self(Box::new(Fields {
+        Self(Box::new(Details {
             head,
             upload,
             client,
@@ -81,7 +82,7 @@ impl Exchange {
             version,
             client_ip,
             has_forwarding_fields: false,
-            upgrade: false,
+            upgrade: None,
             pool: 0,
             record,
         }))
@@ -89,26 +90,26 @@ impl Exchange {
 }
 
 impl std::ops::Deref for Exchange {
-    type Target = Fields;
+    type Target = Details;
 
-    fn deref(&self) -> &Fields {
+    fn deref(&self) -> &Details {
         &self.0
     }
 }
 
 impl std::ops::DerefMut for Exchange {
-    fn deref_mut(&mut self) -> &mut Fields {
+    fn deref_mut(&mut self) -> &mut Details {
         &mut self.0
     }
 }
 
-impl Fields {
+impl Details {
     #[inline]
     pub fn facts(&self) -> Facts<'_> {
         let Parts { uri, headers, .. } = &self.head;
-        let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or("");
+
         Facts {
-            host,
+            authority: None,
             path: uri.path(),
             query: uri.query(),
             headers: Some(headers),
@@ -117,11 +118,18 @@ impl Fields {
     }
 
     #[inline]
-    pub fn call(&self, pool: &Pool) -> Call<'_> {
+    pub fn call<'a>(&'a self, pool: &Pool, fields: &'a HeaderFields) -> Call<'a> {
         let (timeouts, stall) = (&pool.config.timeouts, self.state.config.timeouts.stall.0);
         let waits = Waits { connect: timeouts.connect.0, first_byte: timeouts.first_byte.0, stall };
         let repeatable = self.head.method.is_idempotent();
-        Call { head: &self.head, upload: &self.upload, repeatable, upgrade: self.upgrade, waits }
+        Call {
+            head: &self.head,
+            fields,
+            upload: &self.upload,
+            repeatable,
+            upgrade: self.upgrade.is_some(),
+            waits,
+        }
     }
 
     /// Adds to the access log's line, if there is a log.

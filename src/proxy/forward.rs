@@ -10,14 +10,15 @@ use super::reply::Content;
 use super::{Error, Exchange, broadcast, session};
 use crate::balance::Refusal;
 use crate::clock::Time;
-use crate::upstream::Connections;
+use crate::upstream::{Connections, HeaderFields};
 use crate::{key, telemetry};
 
 pub async fn serve(
-    exchange: Exchange,
+    mut exchange: Exchange,
     connections: Rc<Connections>,
 ) -> Result<Response<Content>, Error> {
-    let (mut pool, mut now) = (&exchange.state.pools[exchange.pool], exchange.started);
+    let state = exchange.state.clone();
+    let (mut pool, mut now) = (&state.pools[exchange.pool], exchange.started);
     if let Some(settings) = broadcast::applies(pool, &exchange) {
         return Box::pin(broadcast::serve(&exchange, pool, settings, &connections)).await;
     }
@@ -32,7 +33,8 @@ pub async fn serve(
             entry.key =
                 key.as_deref().filter(|_| key::is_secret(&pool.config)).map(telemetry::digest);
         });
-        let (call, mut attempts) = (exchange.call(pool), Attempts::default());
+        let fields = HeaderFields::new(std::mem::take(&mut exchange.head.headers));
+        let (call, mut attempts) = (exchange.call(pool, &fields), Attempts::default());
         pool.live.budget.earn();
 
         let (error, nobody_left) = loop {
@@ -80,7 +82,9 @@ pub async fn serve(
         };
         attempts.conclude(pool, &call, false);
         match pool.fallback.filter(|_| nobody_left && attempts.all_unsent()) {
-            Some(fallback) => pool = &exchange.state.pools[fallback],
+            Some(fallback) => {
+                (pool, exchange.head.headers) = (&state.pools[fallback], fields.get())
+            }
             None => {
                 exchange.upload.abandon();
                 return Err(error);

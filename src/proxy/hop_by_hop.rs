@@ -109,7 +109,7 @@ pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator
     elements.map(<[u8]>::trim_ascii).filter(|token| !token.is_empty())
 }
 
-pub fn has_token(headers: &HeaderMap, name: HeaderName, wanted: &[u8]) -> bool {
+fn has_token(headers: &HeaderMap, name: HeaderName, wanted: &[u8]) -> bool {
     tokens(headers, name).any(|token| token.eq_ignore_ascii_case(wanted))
 }
 

@@ -65,7 +65,7 @@ pub fn request(exchange: &mut Exchange) -> Result<(), Error> {
         headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
     if let Some(protocols) = upgrade {
-        exchange.upgrade = true;
+        exchange.upgrade = Some(protocols.clone());
         headers.insert(UPGRADE, protocols);
         headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     } else if accepts_trailers {

@@ -3,8 +3,8 @@
 use http::header::{CONNECTION, CONTENT_LENGTH, SET_COOKIE, TRAILER, UPGRADE};
 use http::{HeaderValue, Response, StatusCode, Version};
 
-use super::exchange::{Fields, milliseconds};
-use super::hop_by_hop::{self, Found};
+use super::exchange::{Details, milliseconds};
+use super::hop_by_hop::Found;
 use super::reply::{Content, Relayed};
 use super::{Tunnel, attempts};
 use crate::balance::Reason;
@@ -17,7 +17,7 @@ use crate::upstream::{Download, Failure, FailureKind};
 #[inline]
 pub fn settle_head(
     response: &mut Response<Download>,
-    exchange: &Fields,
+    exchange: &Details,
 ) -> Result<CacheResult, Failure> {
     let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     let headers = response.headers_mut();
@@ -36,9 +36,13 @@ pub fn settle_head(
     found.strip(headers);
     if switching {
         let offered = |protocol: &HeaderValue| {
-            hop_by_hop::has_token(&exchange.head.headers, UPGRADE, protocol.as_bytes())
+            let mut offers = exchange
+                .upgrade
+                .iter()
+                .flat_map(|offers| offers.as_bytes().split(|&byte| byte == b','));
+            offers.any(|offer| offer.trim_ascii().eq_ignore_ascii_case(protocol.as_bytes()))
         };
-        let protocol = protocol.filter(|protocol| exchange.upgrade && offered(protocol));
+        let protocol = protocol.filter(offered);
         headers.insert(
             UPGRADE,
             protocol.ok_or_else(|| {
@@ -62,7 +66,7 @@ pub struct Served<'a> {
 
 impl Served<'_> {
     #[inline]
-    pub fn relay(self, mut response: Response<Download>, exchange: &Fields) -> Response<Content> {
+    pub fn relay(self, mut response: Response<Download>, exchange: &Details) -> Response<Content> {
         self.account(response.status().as_u16(), exchange);
         let Self { pool, lease, new_cookie, .. } = self;
         let was_http2 =
@@ -95,7 +99,7 @@ impl Served<'_> {
         Response::from_parts(head, Content::NONE)
     }
 
-    fn account(&self, status: u16, exchange: &Fields) {
+    fn account(&self, status: u16, exchange: &Details) {
         let (Self { pool, lease, cache, .. }, now) = (self, Time::now());
         lease.peer.counters.responded(status, now.since(self.asked));
         lease.peer.counters.cache[*cache as usize].add(1);

@@ -1,13 +1,11 @@
 //! Chooses the pool.
 
 use super::{Error, Exchange};
-use crate::key::{self, Facts};
 
 pub fn choose(exchange: &mut Exchange) -> Result<(), Error> {
     let state = &exchange.state;
     let routed = || {
-        let Facts { host, path, .. } = exchange.facts();
-        let host = key::host_name(host);
+        let (host, path) = (exchange.facts().host(), exchange.head.uri.path());
         let first = state.config.routes.iter().position(|route| {
             route.host.as_ref().is_none_or(|pattern| pattern.matches(&host))
                 && route.path_prefix.as_ref().is_none_or(|prefix| path.starts_with(prefix))

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use http::HeaderValue;
 use http::header::COOKIE;
 
-use super::exchange::Fields;
+use super::exchange::Details;
 use super::forwarded;
 use crate::config::{KeyPart, Pool};
 use crate::key::{self, Facts};
@@ -13,10 +13,7 @@ use crate::key::{self, Facts};
 /// The request's key, and the Set-Cookie value if a cookie had to be issued for it. That first
 /// request gets the key that the client's later ones will have.
 #[inline]
-pub fn key<'a>(
-    pool: &Pool,
-    exchange: &'a Fields,
-) -> (Option<Cow<'a, [u8]>>, Option<Box<HeaderValue>>) {
+pub fn key(pool: &Pool, exchange: &Details) -> (Option<Vec<u8>>, Option<Box<HeaderValue>>) {
     let (facts, headers) = (exchange.facts(), &exchange.head.headers);
     let missing = |parts: &[KeyPart]| {
         parts.iter().find_map(|part| match part {
@@ -29,12 +26,11 @@ pub fn key<'a>(
     let in_fallback =
         || missing(&pool.hash_key_fallback).filter(|_| !key::has_primary(pool, &facts));
     let Some((pair, field)) = missing(&pool.hash_key).or_else(in_fallback) else {
-        return (key::of(pool, &facts), None);
+        return (key::of(pool, &facts).map(Cow::into_owned), None);
     };
     let mut headers = headers.clone();
     headers.append(COOKIE, pair);
-    let key = key::of(pool, &Facts { headers: Some(&headers), ..facts })
-        .map(|key| key.into_owned().into());
+    let key = key::of(pool, &Facts { headers: Some(&headers), ..facts }).map(Cow::into_owned);
     (key, Some(field.into()))
 }
 
@@ -43,7 +39,7 @@ pub fn key<'a>(
 fn issue(
     name: &str,
     ttl: std::time::Duration,
-    exchange: &Fields,
+    exchange: &Details,
 ) -> Option<(HeaderValue, HeaderValue)> {
     let mut random = [0; 16];
     getrandom::fill(&mut random).ok()?;

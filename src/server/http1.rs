@@ -45,7 +45,9 @@ pub async fn serve<P: Proxy>(
     let mut closing = false;
     let end = poll_fn(|cx| {
         loop {
-            if let Poll::Ready(result) = Pin::new(&mut connection).poll(cx) {
+            if let Poll::Ready(result) =
+                client.wire.poll_once(|| Pin::new(&mut connection).poll(cx))
+            {
                 return Poll::Ready(End::Finished(result));
             }
             if worker.stopping_since.get().is_some()

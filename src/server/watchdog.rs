@@ -109,7 +109,7 @@ impl<'a> Watchdog<'a> {
             .map(|span| span.0 / 8)
             .fold(SLOWEST_TICK, Duration::min);
         self.period = match seen.requests - before.requests {
-            _ if self.knows_of_stop => FIRST_TICK,
+            _ if self.knows_of_stop => (self.period * 2).min(BUSY_TICK),
             0 if seen.busy == before.busy => self.period * 2,
             0 | 1 if self.period < BUSY_TICK => self.period,
             _ => BUSY_TICK,

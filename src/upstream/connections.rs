@@ -20,7 +20,7 @@ use super::http2::{self, Http2};
 use super::shelf::{Loan, Shelf};
 use super::target::connect_timeout;
 use super::upload::Attempt;
-use super::{Delivery, Download, Failure, FailureKind, Target, Upload};
+use super::{Delivery, Download, Failure, FailureKind, HeaderFields, Target, Upload};
 use crate::clock::Time;
 use crate::config::{Address, Protocol};
 use crate::net::{Alarm, Tally};
@@ -29,9 +29,6 @@ use crate::net::{Alarm, Tally};
 /// and thousands of slow clients hold little each.
 const READ_BUDGET: usize = 8 << 20;
 const MIN_READ: usize = 16 << 10;
-/// hyper takes the buffer for a head before the wait, in which it leaves the CPU's cache. A short first
-/// read makes it take another for a large body, and the allocator hands out the one just freed.
-const HEAD_READ: usize = 8 << 10;
 
 /// One worker's connections to backends.
 #[derive(Default)]
@@ -41,8 +38,10 @@ pub struct Connections {
 }
 
 pub struct Call<'a> {
-    /// In HTTP/1.1 form, with its hop-by-hop fields already settled.
+    /// In HTTP/1.1 form, and without its fields.
     pub head: &'a Parts,
+    /// With the hop-by-hop ones already settled.
+    pub fields: &'a HeaderFields,
     pub upload: &'a Upload,
     /// No harm is done if the backend gets it twice.
     pub repeatable: bool,
@@ -66,9 +65,14 @@ impl Call<'_> {
 
     #[inline]
     fn request(&self, target: &Target, keep: bool) -> Request<Attempt> {
-        let mut request = Request::from_parts(self.head.clone(), self.upload.attempt(keep));
+        let mut request = Request::new(self.upload.attempt(keep));
+        *request.method_mut() = self.head.method.clone();
+        *request.uri_mut() = self.head.uri.clone();
+        *request.headers_mut() = self.fields.get();
+        // They hold the case of the field names.
+        *request.extensions_mut() = self.head.extensions.clone();
         // An HTTP/1.0 client may have sent none.
-        if !request.headers().contains_key(HOST) {
+        if !self.fields.has_host {
             let Address { host, port, .. } = target.address.clone();
             request.headers_mut().extend(
                 HeaderValue::try_from(Address::new(host, port).written).map(|host| (HOST, host)),
@@ -168,7 +172,9 @@ impl Connections {
             }
         };
         let mut loan = Loan::new(connection, shelf, self.busy.ticket());
-        loan.wire.read_limit.set(Some(HEAD_READ));
+        // Just under a power of two, because a read that fills hyper's buffer makes it double the next.
+        let share = (READ_BUDGET / self.busy.count()).clamp(MIN_READ, MAX_READ);
+        loan.wire.read_limit.set(Some((1 << share.ilog2()) - 1));
         let read_before = loan.wire.read.get();
 
         let result = {
@@ -181,12 +187,7 @@ impl Connections {
             .await
         };
         match result {
-            Ok(response) => {
-                loan.wire
-                    .read_limit
-                    .set(Some((READ_BUDGET / self.busy.count()).clamp(MIN_READ, MAX_READ)));
-                Ok(Download::start(response, Link::Inline(loan), call))
-            }
+            Ok(response) => Ok(Download::start(response, Link::Inline(loan), call)),
             Err(failure) => {
                 // Under TLS a closing peer still sends an alert, which is shorter than any head.
                 let silent = loan.wire.read.get() - read_before

@@ -136,9 +136,9 @@ impl Http1 {
         self.relay.state.store(POLLED, Release);
         let mut cx = Context::from_waker(&self.waker);
         // An error reaches the request or its body by itself.
-        if let Some(ended) =
-            self.connection.take_if(|connection| Pin::new(connection).poll(&mut cx).is_ready())
-        {
+        if let Some(ended) = self.connection.take_if(|connection| {
+            self.wire.poll_once(|| Pin::new(connection).poll(&mut cx)).is_ready()
+        }) {
             let parts = ended.into_parts();
             let mut stream = parts.io.into_inner().0;
             stream.unread(&parts.read_buf);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::Request;
 use http::header::{HOST, USER_AGENT};
 
-use super::{Call, Connections, Failure, FailureKind, Target, Upload, Waits};
+use super::{Call, Connections, Failure, FailureKind, HeaderFields, Target, Upload, Waits};
 use crate::clock::Time;
 use crate::config::{Address, HealthCheck};
 
@@ -41,12 +41,19 @@ async fn ask(target: &Arc<Target>, check: &HealthCheck) -> Result<Option<u16>, F
     if let Some(host) = &check.host {
         request = request.header(HOST, host);
     }
-    let (head, ()) = request
+    let (mut head, ()) = request
         .body(())
         .map_err(|cause| Failure::unsent(FailureKind::Protocol, cause))?
         .into_parts();
     let waits = Waits { connect: limit, first_byte: limit, stall: limit };
-    let call =
-        Call { head: &head, upload: &Upload::default(), repeatable: false, upgrade: false, waits };
+    let fields = &HeaderFields::new(std::mem::take(&mut head.headers));
+    let call = Call {
+        head: &head,
+        fields,
+        upload: &Upload::default(),
+        repeatable: false,
+        upgrade: false,
+        waits,
+    };
     Ok(Some(Connections::default().send(target, &call, Time::now()).await?.status().as_u16()))
 }

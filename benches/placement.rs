@@ -61,7 +61,8 @@ fn main() {
 fn table(timed_keys: &[Vec<u8>]) {
     let keys = keys(1_000_000);
     println!(
-        "| policy | backends | busiest / mean | moved on add | moved on remove | pick | build | memory |"
+        "| policy | backends | busiest / mean | moved on add | moved on remove | pick | build | \
+         memory |"
     );
     println!("| --- | --: | --: | --: | --: | --: | --: | --: |");
     for size in SIZES {
@@ -85,7 +86,8 @@ fn table(timed_keys: &[Vec<u8>]) {
             let kept = allocation_counter::measure(|| std::mem::forget(place(scheme, &all)));
             let memory = bytesize::ByteSize(kept.bytes_current.unsigned_abs());
             println!(
-                "| {name} | {size} | {busiest:.3} | {added:.2}% | {removed:.2}% | {pick:?} | {build:.1?} | {memory} |"
+                "| {name} | {size} | {busiest:.3} | {added:.2}% | {removed:.2}% | {pick:?} | \
+                 {build:.1?} | {memory} |"
             );
         }
     }

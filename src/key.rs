@@ -200,9 +200,11 @@ mod tests {
 
     #[test]
     fn a_cookie_and_a_parameter_are_found_among_arbitrary_bytes() {
-        let all = pool(
-            json!({"hash-key": ["host", "uri", {"query": "id"}], "path-depth": 1, "ignore-query": "?*x"}),
-        );
+        let all = pool(json!({
+            "hash-key": ["host", "uri", {"query": "id"}],
+            "path-depth": 1,
+            "ignore-query": "?*x",
+        }));
         let by_query = pool(json!({"hash-key": {"query": "sid"}}));
         let mut rng = fastrand::Rng::with_seed(6);
         for _ in 0..5000 {

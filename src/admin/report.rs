@@ -13,7 +13,10 @@ const CANDIDATES: usize = 32;
 const KEY_SPACE_SAMPLES: usize = 600;
 
 pub fn all(state: &State) -> Value {
-    json!({"version": env!("CARGO_PKG_VERSION"), "pools": state.pools.iter().map(pool).collect::<Vec<_>>()})
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "pools": state.pools.iter().map(pool).collect::<Vec<_>>(),
+    })
 }
 
 pub fn pool(pool: &Pool) -> Value {
@@ -33,7 +36,10 @@ pub fn pool(pool: &Pool) -> Value {
         "imbalance": bound.imbalance(),
         "failing_open": bound.is_failing_open(),
         "warm_up": snapshot.change_progress(now),
-        "dns_stale": stale.as_deref().map(|(since, cause)| json!({"seconds": now.since(*since).as_secs(), "cause": cause})),
+        "dns_stale": stale.as_deref().map(|(since, cause)| json!({
+            "seconds": now.since(*since).as_secs(),
+            "cause": cause,
+        })),
         "cache": {
             "home": labelled(&CacheResult::LABELS, &pool.live.counters.home),
             "displaced": labelled(&CacheResult::LABELS, &pool.live.counters.displaced),
@@ -56,7 +62,12 @@ pub fn lookup(pool: &Pool, text: &[u8]) -> Value {
         .map(|place| {
             let seat = &snapshot.seats[place];
             let (state, _) = condition(seat, snapshot.warm_up_progress(place, now), now);
-            json!({"name": seat.backend.name, "state": state, "in_flight": seat.backend.in_flight(), "cap": bound.cap(seat)})
+            json!({
+                "name": seat.backend.name,
+                "state": state,
+                "in_flight": seat.backend.in_flight(),
+                "cap": bound.cap(seat),
+            })
         })
         .collect();
     let serving = snapshot.preview(&key, now);

@@ -19,6 +19,10 @@ pub struct Thresholds {
     pub fall: u32,
 }
 
+impl Thresholds {
+    pub const AT_ONCE: Self = Self { rise: 1, fall: 1 };
+}
+
 /// When failures in real traffic take a backend out, and for how long.
 #[derive(Clone, Copy, Debug)]
 pub struct Ejection {
@@ -86,6 +90,8 @@ impl Health {
             Err(cause) => cause,
         };
         (self.probed, self.streak) = (verdict, 0);
+        // Probes that saw the outage also see its end, so an ejection for it need not run on.
+        self.ejected_until = self.ejected_until.min(now);
         if !(first && self.founding) {
             (self.up_since, self.warm_up) = (now, warm_up);
         }
@@ -94,8 +100,7 @@ impl Health {
 
     /// For a pool that is no longer probed.
     pub fn assume_up(&mut self, now: Time) {
-        let at_once = Thresholds { rise: 1, fall: 1 };
-        self.probe(Ok(()), at_once, true, now);
+        self.probe(Ok(()), Thresholds::AT_ONCE, true, now);
         self.probe_reason.clear();
     }
 
@@ -172,6 +177,18 @@ mod tests {
         assert_eq!(states("+-+-+--+--"), "UUUUUUUUUU");
         assert_eq!(states("+---+-++"), "UUUDDDDU");
         assert_eq!(states("-+-++"), "DDDDU");
+    }
+
+    #[test]
+    fn an_ejection_ends_early_only_if_the_probes_saw_the_backend_go_and_return() {
+        let mut health = Health::new(Probed::Up, true);
+        health.eject(String::new(), RULE, Time::ZERO);
+        health.probe(Ok(()), AFTER, false, Time(1));
+        assert_eq!(health.usable_from(), Time::ZERO + RULE.duration);
+        for passes in [false, false, false, true, true] {
+            health.probe(passes.then_some(()).ok_or_else(String::new), AFTER, false, Time(2));
+        }
+        assert_eq!(health.usable_from(), Time(2));
     }
 
     #[test]

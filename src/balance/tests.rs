@@ -60,9 +60,7 @@ fn servers(pool: &Snapshot<()>, now: Time) -> Vec<String> {
 
 fn probe(pool: &Snapshot<()>, place: usize, passes: bool, now: Time) {
     let result = if passes { Ok(()) } else { Err(String::new()) };
-    pool.seats[place]
-        .backend
-        .health(|h| h.probe(result, Thresholds { rise: 1, fall: 1 }, true, now));
+    pool.seats[place].backend.health(|h| h.probe(result, Thresholds::AT_ONCE, true, now));
 }
 
 /// Follows the keys second by second. None may move twice, and few may move at once.

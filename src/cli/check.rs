@@ -12,9 +12,10 @@ use crate::fleet::Checked;
 
 /// Validate a config file and the certificates that it names
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  limpet check --config limpet.yaml\n  limpet check --config limpet.yaml --print"
-)]
+#[command(after_help = "\
+Examples:
+  limpet check --config limpet.yaml
+  limpet check --config limpet.yaml --print")]
 pub struct Args {
     /// The config file
     #[arg(short, long, value_name = "FILE")]

@@ -55,7 +55,11 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
             placement.candidates(&key::of_text(&pool.config, text)).take(args.candidates.get());
         let names: Vec<_> = candidates.map(|place| pool.backends[place].name()).collect();
         if args.json {
-            let found = json!({"key": String::from_utf8_lossy(text), "home": names.first(), "candidates": names});
+            let found = json!({
+                "key": String::from_utf8_lossy(text),
+                "home": names.first(),
+                "candidates": names,
+            });
             write!(out, "{}\n{found}", std::mem::replace(&mut separator, ","))?;
         } else {
             // A tab or line end in a key would pass for a column or a row.

@@ -13,9 +13,10 @@ use crate::config::{self, Config};
 
 /// Show what a change of config would move
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  limpet plan limpet.yaml new.yaml\n  limpet plan limpet.yaml new.yaml --trace access.log --max-moved 10%"
-)]
+#[command(after_help = "\
+Examples:
+  limpet plan limpet.yaml new.yaml
+  limpet plan limpet.yaml new.yaml --trace access.log --max-moved 10%")]
 pub struct Args {
     /// The config now
     old: PathBuf,

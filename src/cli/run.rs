@@ -21,7 +21,8 @@ Examples:
   limpet run --listen 127.0.0.1:8080 --backend 10.0.0.1:6081 10.0.0.2:6081")]
 pub struct Args {
     /// The config file
-    #[arg(short, long, value_name = "FILE", required_unless_present_any = ["listen", "backend"], conflicts_with_all = ["listen", "backend", "admin"])]
+    #[arg(short, long, value_name = "FILE", required_unless_present_any = ["listen", "backend"])]
+    #[arg(conflicts_with_all = ["listen", "backend", "admin"])]
     config: Option<PathBuf>,
     /// Reload when the file, or a certificate that it names, changes
     #[arg(long, conflicts_with_all = ["listen", "backend"])]

@@ -39,32 +39,39 @@ pub struct Args {
     html: Option<PathBuf>,
 
     /// Policies to compare, and mod-n
-    #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',', value_parser = policy)]
+    #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',')]
+    #[arg(value_parser = policy)]
     policy: Vec<Choice>,
     /// Values of hash-balance-factor; 0 is off
     #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',')]
     factor: Vec<Factor>,
     /// Values of hash-balance-floor
-    #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',', value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',')]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
     floor: Vec<u32>,
 
     /// One target a line, or an access log; may be gzip; - is standard input
-    #[arg(long, help_heading = "Traffic", value_name = "FILE", conflicts_with_all = ["requests", "keys", "skew"])]
+    #[arg(long, help_heading = "Traffic", value_name = "FILE")]
+    #[arg(conflicts_with_all = ["requests", "keys", "skew"])]
     trace: Option<PathBuf>,
     /// Without a trace: requests to generate
     #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "200000")]
     requests: NonZero<u64>,
     /// Without a trace: distinct keys
-    #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "50000", value_parser = value_parser!(u32).range(1..=100_000_000))]
+    #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "50000")]
+    #[arg(value_parser = value_parser!(u32).range(1..=100_000_000))]
     keys: u32,
     /// Without a trace: the Zipf exponent
-    #[arg(long, help_heading = "Traffic", value_name = "S", default_value = "0.9", value_parser = |text: &str| number(text, 0.0, 10.0))]
+    #[arg(long, help_heading = "Traffic", value_name = "S", default_value = "0.9")]
+    #[arg(value_parser = |text: &str| number(text, 0.0, 10.0))]
     skew: f64,
     /// Requests a second, at random intervals
-    #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "1000", value_parser = |text: &str| number(text, 0.01, 1e9))]
+    #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "1000")]
+    #[arg(value_parser = |text: &str| number(text, 0.01, 1e9))]
     rate: f64,
     /// Instead of a rate: clients that each ask again once answered
-    #[arg(long, help_heading = "Traffic", value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, help_heading = "Traffic", value_name = "N", conflicts_with = "rate")]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     clients: Option<u32>,
     /// The same seed gives the same result
     #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "1")]
@@ -74,7 +81,8 @@ pub struct Args {
     #[arg(long, help_heading = "Caches", value_name = "N", default_value = "5000")]
     cache_size: NonZero<usize>,
     /// Requests that a cache serves at once, for each unit of weight
-    #[arg(long, help_heading = "Caches", value_name = "N", default_value = "16", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, help_heading = "Caches", value_name = "N", default_value = "16")]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     workers: u32,
     /// The time to serve a hit
     #[arg(long, help_heading = "Caches", value_name = "TIME", default_value = "2ms")]
@@ -84,22 +92,27 @@ pub struct Args {
     miss_time: Span<true>,
 
     /// Add a backend of weight 1
-    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN", value_parser = |text: &str| event(text, Action::Add))]
+    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN")]
+    #[arg(value_parser = |text: &str| event(text, Action::Add))]
     add: Vec<Event>,
     /// Remove a backend
-    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN", value_parser = |text: &str| event(text, Action::Remove))]
+    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN")]
+    #[arg(value_parser = |text: &str| event(text, Action::Remove))]
     remove: Vec<Event>,
     /// Fail a backend, which loses its objects
-    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN", value_parser = |text: &str| event(text, Action::Fail))]
+    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN")]
+    #[arg(value_parser = |text: &str| event(text, Action::Fail))]
     fail: Vec<Event>,
     /// Bring a failed backend back
-    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN", value_parser = |text: &str| event(text, Action::Recover))]
+    #[arg(long, help_heading = "Events", value_name = "NAME@WHEN")]
+    #[arg(value_parser = |text: &str| event(text, Action::Recover))]
     recover: Vec<Event>,
     /// Add a crowd that all wants one key
     #[arg(long, help_heading = "Events", value_name = "WHEN")]
     flash_crowd: Vec<Moment>,
     /// The crowd's share of all requests
-    #[arg(long, help_heading = "Events", value_name = "PERCENT", default_value = "90%", value_parser = input::percentage)]
+    #[arg(long, help_heading = "Events", value_name = "PERCENT", default_value = "90%")]
+    #[arg(value_parser = input::percentage)]
     crowd_share: f64,
     /// How long the crowd stays
     #[arg(long, help_heading = "Events", value_name = "TIME", default_value = "10s")]

@@ -44,7 +44,8 @@ impl FromStr for Address {
         let written = rest.strip_suffix('/').unwrap_or(rest);
         if written.contains([' ', ',']) {
             return Err(wrong(
-                "is not one address; write a list as [a:80, b:80], and settings as {address: a:80, weight: 2}",
+                "is not one address; write a list as [a:80, b:80], and settings as {address: \
+                 a:80, weight: 2}",
             ));
         } else if written.contains(['/', '?', '#']) {
             return Err(wrong("has a path; write only HOST:PORT"));

@@ -201,7 +201,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     fn deserialize_struct<V: Visitor<'de>>(
         self,
         name: &str,
-        _: &[&str],
+        keys: &[&str],
         visitor: V,
     ) -> Result<V::Value, Problem> {
         match (SHORTHANDS.iter().find(|(owner, _)| *owner == name), &self.0.value) {
@@ -211,6 +211,13 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             (Some((_, "address")), Value::List(_)) => Err(de::Error::custom(
                 "this takes an address; put an IPv6 one in quotes, such as \"[::1]:8080\"",
             )),
+            (None, Value::Text(_) | Value::List(_)) if name == "Pool" => Err(de::Error::custom(
+                "only the names of pools go here; move it under `pools.NAME`",
+            )),
+            (None, Value::Text(_)) => Err(de::Error::custom(format!(
+                "this takes keys, each with a space after its colon: {}",
+                keys.join(", ")
+            ))),
             _ => self.entries(visitor, name == "Config"),
         }
     }
@@ -225,7 +232,8 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str bytes byte_buf unit unit_struct tuple tuple_struct ignored_any
+        i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str
+        bytes byte_buf unit unit_struct tuple tuple_struct ignored_any
     }
 }
 

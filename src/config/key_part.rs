@@ -117,7 +117,8 @@ impl<'de> de::Visitor<'de> for Visitor {
                 Err(de::Error::custom("that is not a cookie name; use letters, digits and dashes"))
             }
             _ => Err(de::Error::custom(
-                "write one of header, cookie and query (only a cookie takes a ttl); to combine several, use a list",
+                "write one of header, cookie and query (only a cookie takes a ttl); to combine \
+                 several, use a list",
             )),
         }
     }

@@ -202,17 +202,27 @@ fn explain(text: &str, error: &serde_yaml::Error) -> SyntaxError {
     let source = line.and_then(|line| text.lines().nth(line.saturating_sub(1))).unwrap_or("");
     let message = if said.contains(TOO_LARGE) || said.contains("repetition limit") {
         format!(
-            "with its aliases expanded the file is past the limit of {MAX_NODES} values or {} MiB; use fewer aliases",
+            "with its aliases expanded the file is past the limit of {MAX_NODES} values or {} \
+             MiB; use fewer aliases",
             MAX_TEXT >> 20
         )
     } else if said.contains("recursion limit") {
         "values are nested past the limit of 128; does an alias refer to itself?".into()
     } else if indentation(source).contains('\t') {
         "there is a tab in the indentation; YAML needs spaces".into()
-    } else if source.contains("]:") && !source.contains(['"', '\'']) {
+    } else if source.starts_with("```") {
+        "this is a Markdown fence; remove it and the one at the end".into()
+    } else if let Some(odd) = text.lines().position(|line| line.contains(":\u{a0}")) {
+        let message = "there is a no-break space after the colon; retype it".into();
+        return SyntaxError { line: Some(odd + 1), message };
+    } else if (source.contains("]:") || source.contains("::")) && !source.contains(['"', '\'']) {
         "an IPv6 address needs quotes in YAML, such as \"[::1]:8080\"".into()
     } else if source.contains("*.") && !source.contains(['"', '\'']) {
         "a value that starts with * needs quotes in YAML, such as \"*.example.com\"".into()
+    } else if said.contains("mapping values are not allowed") {
+        "a key cannot start here; check its indentation, and that the line above is `key: value` \
+         with its space"
+            .into()
     } else {
         format!("this is not valid YAML: {said}; check the indentation, colons and quotes")
     };
@@ -292,7 +302,8 @@ impl<'de> Visitor<'de> for Walk<'_> {
         f.write_str("a value without a !tag")
     }
 
-    visit_as_text!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_i128: i128, visit_u128: u128, visit_f64: f64);
+    visit_as_text!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_f64: f64);
+    visit_as_text!(visit_i128: i128, visit_u128: u128);
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
         let value = match self.shape.map(|node| &node.value) {

@@ -109,7 +109,8 @@ impl FromStr for Factor {
                 ratio * 100.0
             )),
             _ => Err(format!(
-                "{text:?} will not do; write a percentage from 100 to 1000000, such as 150, or 0 for no bound"
+                "{text:?} will not do; write a percentage from 100 to 1000000, such as 150, or 0 \
+                 for no bound"
             )),
         }
     }

@@ -56,6 +56,11 @@ impl Tier {
             "ejection": {"duration": "2s"},
             "backends": backends,
         });
-        json!({"listen": listen, "admin": admin, "timeouts": {"shutdown": "2s"}, "pools": {"demo": pool}})
+        json!({
+            "listen": listen,
+            "admin": admin,
+            "timeouts": {"shutdown": "2s"},
+            "pools": {"demo": pool},
+        })
     }
 }

@@ -26,6 +26,10 @@ pub fn settle_head(
         found.see(name, value);
         signs.see(name, value);
     }
+    // hyper limits only the size of an HTTP/2 head.
+    if headers.len() > *exchange.state.config.limits.header_fields as usize {
+        return Err(Failure::sent(FailureKind::Protocol, "the response has too many fields"));
+    }
     if found.has_other_coding(headers) {
         return Err(Failure::sent(
             FailureKind::Protocol,

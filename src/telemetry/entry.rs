@@ -103,7 +103,8 @@ impl Entry {
             [self.reason, self.cache, self.error].map(|word| word.unwrap_or("-"));
         let first_byte_ms = self.first_byte_ms.map_or("-".into(), |ms| ms.to_string());
         format!(
-            "{client} - - [{day}:{time} +0000] \"{request}\" {status} {bytes} \"{referer}\" \"{agent}\" pool=\"{pool}\" \
+            "{client} - - [{day}:{time} +0000] \"{request}\" {status} {bytes} \"{referer}\" \
+             \"{agent}\" pool=\"{pool}\" \
              backend=\"{backend}\" reason={reason} attempts={attempts} cache={cache} error={error} \
              first_byte_ms={first_byte_ms} total_ms={total_ms}"
         )

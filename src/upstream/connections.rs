@@ -175,14 +175,20 @@ impl Connections {
         // Just under a power of two, because a read that fills hyper's buffer makes it double the next.
         let share = (READ_BUDGET / self.busy.count()).clamp(MIN_READ, MAX_READ);
         loan.wire.read_limit.set(Some((1 << share.ilog2()) - 1));
-        let read_before = loan.wire.read.get();
+        let (read_before, mut written) = (loan.wire.read.get(), loan.wire.written.get());
 
         let result = {
             let mut answer =
                 pin!(loan.sender.try_send_request(call.request(target, call.repeatable)));
             poll_fn(|cx| match loan.drive(cx, |_, quiet| answer.as_mut().poll(quiet)) {
                 Poll::Ready(result) => Poll::Ready(result.map_err(Failure::of_call)),
-                Poll::Pending => call.poll_timeout(&mut loan.alarm, cx, start).map(Err),
+                Poll::Pending => {
+                    // A slow backend makes progress long before hyper has room for more of the body.
+                    if !call.upload.is_empty() && written < loan.wire.written.get() {
+                        (written, start) = (loan.wire.written.get(), Time::now());
+                    }
+                    call.poll_timeout(&mut loan.alarm, cx, start).map(Err)
+                }
             })
             .await
         };

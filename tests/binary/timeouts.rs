@@ -162,3 +162,19 @@ async fn a_websocket_holds_its_lease_and_lasts_while_it_is_used() {
         limpet.reaches("backend_in_flight", 0).await;
     }
 }
+
+#[tokio::test]
+async fn a_backend_that_takes_an_upload_slowly_is_not_cut() {
+    let backend = raw_backend(async |mut raw, _| {
+        raw.head().await;
+        let mut piece = [0; 20_000];
+        for _ in 0..50 {
+            raw.0.read_exact(&mut piece).await.unwrap();
+            sleep(ms(100)).await;
+        }
+        raw.write("HTTP/1.1 413 Enough\r\ncontent-length: 0\r\n\r\n").await;
+    });
+    let limpet = before(backend, "timeouts: {stall: 1s}").await;
+    let upload = request("POST /", &[]).map(|_| full(vec![0; 20 << 20]));
+    assert_eq!(Client::connect(limpet.address, Version::H2).await.send(upload).await.status, 413);
+}

@@ -40,7 +40,8 @@ impl Report {
             (include_str!("report.css"), escape(&self.headline()), escape(&self.model));
         format!(
             "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
-             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\"><title>limpet simulate</title>\n\
+             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\
+             <title>limpet simulate</title>\n\
              <style>{style}</style>\n<h1>{headline}</h1><p>{model}</p>\n<div><table>\n{table}</table></div>\n<main>{plots}</main></html>\n"
         )
     }
@@ -65,7 +66,8 @@ impl Report {
         for &value in &values {
             let y = y(value);
             drawing += &format!(
-                "<path d=\"M0 {y:.1}H{WIDTH}\"/><text x=\"-6\" y=\"{y:.1}\" dy=\"4\" text-anchor=\"end\">{}</text>",
+                "<path d=\"M0 {y:.1}H{WIDTH}\"/><text x=\"-6\" y=\"{y:.1}\" dy=\"4\" \
+                 text-anchor=\"end\">{}</text>",
                 value as f32
             );
         }
@@ -85,7 +87,8 @@ impl Report {
         }
         let frame = format!("-50 -10 {} {}", WIDTH + 75.0, HEIGHT + 36.0);
         format!(
-            "<figure><figcaption>{title}</figcaption><svg role=\"img\" aria-label=\"{title}\" viewBox=\"{frame}\">{drawing}</svg></figure>\n"
+            "<figure><figcaption>{title}</figcaption><svg role=\"img\" aria-label=\"{title}\" \
+             viewBox=\"{frame}\">{drawing}</svg></figure>\n"
         )
     }
 }

@@ -92,6 +92,7 @@ impl Variant {
                     let mut config = pool.clone();
                     (config.policy, config.hash_balance_factor, config.hash_balance_floor.0) =
                         (policy, Some(factor), floor);
+                    // Asked for by name, bounded-load has its own default factor.
                     if policy == Policy::BoundedLoad
                         && factors.is_empty()
                         && pool.policy != policy
@@ -140,7 +141,8 @@ impl Display for Model {
         let Self { cache_size, workers, hit_time, miss_time, seed, .. } = self;
         write!(
             f,
-            "caches of {cache_size} objects and {workers} workers, {hit_time:?} a hit, {miss_time:?} a miss; "
+            "caches of {cache_size} objects and {workers} workers, {hit_time:?} a hit, \
+             {miss_time:?} a miss; "
         )?;
         match self.arrivals {
             Arrivals::Rate(rate) => write!(f, "{rate} requests a second; seed {seed}"),

@@ -173,8 +173,7 @@ impl<'a> Tier<'a> {
                 let Some(place) = place_of(name) else {
                     bail!("the pool has no backend of that name")
                 };
-                let (backend, at_once) =
-                    (&self.snapshot.seats[place].backend, Thresholds { rise: 1, fall: 1 });
+                let (backend, at_once) = (&self.snapshot.seats[place].backend, Thresholds::AT_ONCE);
                 match action {
                     // Weight 0 places keys as removal does, and leaves explicit slots covered.
                     Action::Remove(_) => self.backends[place].weight.0 = 0,
@@ -230,7 +229,8 @@ impl<'a> Tier<'a> {
             return Err(failure);
         } else if let Some(event) = self.events.first() {
             bail!(
-                "the run ended after {} requests and {seconds:.1}s, before {event}; choose an earlier moment",
+                "the run ended after {} requests and {seconds:.1}s, before {event}; choose an \
+                 earlier moment",
                 self.replayed
             );
         }

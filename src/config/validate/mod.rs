@@ -1,0 +1,157 @@
+//! Rules that span several keys, and the defaults that depend on other keys.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::de::nearest;
+use super::values::{Glob, Name};
+use super::{Address, Config, Problem};
+
+const MAX_POOLS: usize = 1000;
+
+/// Returns a problem at these keys unless the condition holds.
+macro_rules! require {
+    ($condition:expr, [$($at:expr),*], $($message:tt)+) => {{
+        let holds: bool = $condition;
+        if !holds {
+            return Err(Problem::new(&[$(&$at),*], format!($($message)+)));
+        }
+    }};
+}
+
+// After the macro, which it uses.
+mod pool;
+
+/// `directory` is the file's own, against which relative paths are read.
+pub fn finish(config: &mut Config, directory: Option<&Path>) -> Result<(), Problem> {
+    require!(!config.pools.is_empty(), ["pools"], "there is no pool; add one with its backends");
+    require!(
+        config.pools.len() <= MAX_POOLS,
+        ["pools"],
+        "there are more pools than the limit of {MAX_POOLS}"
+    );
+    for (name, pool) in &mut config.pools {
+        pool::check(pool).map_err(|problem| problem.within(&[&"pools", name]))?;
+        pool::fill(pool);
+    }
+    check_listeners(config)?;
+    check_fallbacks(config)?;
+    finish_routes(config)?;
+    anchor_paths(config, directory.unwrap_or(Path::new("")));
+    Ok(())
+}
+
+fn check_listeners(config: &Config) -> Result<(), Problem> {
+    require!(
+        !config.listen.is_empty(),
+        ["listen"],
+        "there is nowhere to listen; write `listen: 127.0.0.1:8080`"
+    );
+    let mut taken = HashSet::new();
+    let mut is_free =
+        |address: &Address| address.port == 0 || taken.insert((address.host.clone(), address.port));
+    for (n, listener) in config.listen.iter().enumerate() {
+        let address = &listener.address;
+        require!(is_free(address), ["listen", n], "{address} is listed twice; remove one");
+        require!(
+            !address.is_https() || !listener.tls.is_empty(),
+            ["listen", n],
+            "https needs `tls: [{{cert: FILE, key: FILE}}]`"
+        );
+    }
+    if let Some(admin) = &*config.admin {
+        require!(
+            is_free(&admin.listen),
+            ["admin", "listen"],
+            "{} is also under `listen`; give the admin port its own",
+            admin.listen
+        );
+    }
+    Ok(())
+}
+
+fn check_pool_name(config: &Config, name: &Name) -> Result<(), Problem> {
+    let names = || config.pools.keys().map(|name| &**name);
+    let remedy = match nearest(name, names()) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => format!("the pools are {}", names().collect::<Vec<_>>().join(", ")),
+    };
+    require!(config.pools.contains_key(name), [], "there is no pool `{name}`; {remedy}");
+    Ok(())
+}
+
+fn check_fallbacks(config: &Config) -> Result<(), Problem> {
+    let fallback = |name: &Name| config.pools.get(name)?.fallback_pool.as_ref();
+    for name in config.pools.keys() {
+        let Some(first) = fallback(name) else { continue };
+        check_pool_name(config, first)
+            .map_err(|problem| problem.within(&[&"pools", name, &"fallback-pool"]))?;
+        let mut chain =
+            std::iter::successors(Some(first), |name| fallback(name)).take(config.pools.len());
+        require!(
+            chain.all(|other| other != name),
+            ["pools", name, "fallback-pool"],
+            "this leads back to `{name}`; break the circle"
+        );
+    }
+    Ok(())
+}
+
+fn finish_routes(config: &mut Config) -> Result<(), Problem> {
+    for (n, route) in config.routes.iter().enumerate() {
+        check_pool_name(config, &route.pool)
+            .map_err(|problem| problem.within(&[&"routes", &n, &"pool"]))?;
+        if let Some(prefix) = &route.path_prefix {
+            require!(
+                prefix.starts_with('/'),
+                ["routes", n, "path-prefix"],
+                "a path starts with a slash; write /{prefix}"
+            );
+            require!(
+                !prefix.ends_with('*'),
+                ["routes", n, "path-prefix"],
+                "this is a prefix, not a pattern; remove the *"
+            );
+        }
+        let host = route.host.as_ref().map(ToString::to_string).unwrap_or_default();
+        let bare = !host.contains('/') && (!host.contains(':') || host.ends_with(']'));
+        require!(
+            bare,
+            ["routes", n, "host"],
+            "hosts are matched without a scheme, port or path; remove it"
+        );
+    }
+    for host in config.routes.iter_mut().filter_map(|route| route.host.as_mut()) {
+        *host = Glob(wildmatch::WildMatch::new(
+            host.to_string().to_ascii_lowercase().trim_end_matches('.'),
+        ));
+    }
+    require!(
+        !config.routes.is_empty() || config.sole_pool().is_some(),
+        ["pools"],
+        "several pools need `routes` to choose among them, such as `routes: [{{path-prefix: /a/, \
+         pool: a}}, {{pool: b}}]`"
+    );
+    Ok(())
+}
+
+fn anchor_paths(config: &mut Config, directory: &Path) {
+    let certificates = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
+    let paths = (certificates.flat_map(|pair| [&mut pair.cert, &mut pair.key]))
+        .chain(config.admin.0.iter_mut().filter_map(|admin| admin.token_file.as_mut()))
+        .chain(
+            config
+                .access_log
+                .0
+                .iter_mut()
+                .map(|log| &mut log.path)
+                .filter(|path| *path != Path::new("-")),
+        )
+        .chain(
+            config.pools.values_mut().filter_map(|pool| pool.upstream.tls.0.as_mut()?.ca.as_mut()),
+        );
+    for path in paths {
+        let joined = directory.join(&path);
+        *path = std::path::absolute(&joined).unwrap_or(joined);
+    }
+}

@@ -1,9 +1,9 @@
 //! The status page, embedded in the binary.
 
 /// Only the page's own files may run, and no text may become markup.
-pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src \
-    'self'; img-src 'self'; \
-    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; \
+    frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 /// The media type and content of the file at this path.
 pub fn asset(path: &str) -> Option<(&'static str, &'static str)> {

@@ -26,7 +26,7 @@ def haproxy(stage, backends, tls=None, http2=False, **where):
         hash-type consistent
         hash-balance-factor 150
         http-reuse always
-        option splice-auto{servers}""", **where)
+        option splice-response{servers}""", tuning="tune.pipesize 1048576", **where)
 
 
 def nginx(stage, backends, tls=None, http2=False, **where):

@@ -153,11 +153,12 @@ class Stage(contextlib.ExitStack):
             http {{ access_log off; keepalive_requests 100000000; {paths} {http} }}""")
         return self.start(port, "nginx", "-p", self.directory, "-e", "stderr", "-c", config, cpus=cpus)
 
-    def haproxy(self, port, sections, workers=1, cpus=None):
+    def haproxy(self, port, sections, tuning="", workers=1, cpus=None):
         config = self.write(f"{port}.cfg", f"""
             global
               nbthread {workers}
               maxconn 6000
+              {tuning}
             defaults
               mode http
               timeout connect 5s

@@ -12,6 +12,7 @@ mod failures;
 mod fields;
 mod health;
 mod keys;
+mod large;
 mod lifecycle;
 mod load;
 mod reload;

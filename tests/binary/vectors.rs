@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use crate::harness::Scratch;
+use crate::harness::{Limpet, Scratch};
 
 #[test]
 fn every_recorded_key_keeps_its_place() {
@@ -37,4 +37,22 @@ fn every_recorded_key_keeps_its_place() {
         }
     }
     assert_eq!(checked, 14);
+}
+
+/// A changed fingerprint would fire the drift alert in every rolling upgrade.
+#[tokio::test]
+async fn every_recorded_fingerprint_stays() {
+    let rows: Vec<_> = include_str!("../vectors/fingerprints.tsv")
+        .lines()
+        .filter_map(|line| line.split_once('\t'))
+        .collect();
+    let mut settings = "routes: {pool: p0}\npools:\n".to_owned();
+    for (number, (_, pool)) in rows.iter().enumerate() {
+        settings += &format!("  p{number}: {{{pool}}}\n");
+    }
+    let limpet = Limpet::start(&settings).await;
+    for (number, (fingerprint, pool)) in rows.iter().enumerate() {
+        assert_eq!(limpet.api(&format!("/p{number}")).await["fingerprint"], *fingerprint, "{pool}");
+    }
+    assert!(rows.len() >= 32);
 }

@@ -1,9 +1,12 @@
 //! What a pool's settings mean to placement and balancing.
 
+use serde_json::Value::{self, Null};
+use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::pool::{Compat, WhenAllDown};
-use super::{Backend, Policy, Pool};
+use super::values::{FieldName, Name};
+use super::{Backend, KeyPart, Policy, Pool};
 use crate::balance::Rules;
 use crate::placement::{Member, Placement, PlacementError, Scheme};
 
@@ -67,9 +70,10 @@ impl Pool {
 
     /// Equal on two proxies that send every request to the same home.
     pub fn fingerprint(&self, placement: &Placement) -> String {
-        let key = serde_json::json!([
-            self.hash_key,
-            self.hash_key_fallback,
+        let parts = |parts: &[KeyPart]| parts.iter().map(fingerprinted).collect::<Vec<_>>();
+        let key = json!([
+            parts(&self.hash_key),
+            parts(&self.hash_key_fallback),
             self.ignore_query,
             self.path_depth
         ]);
@@ -94,6 +98,22 @@ impl Pool {
             (None, Compat::Envoy | Compat::Nginx, _) => backend.address.written.clone(),
             _ => backend.name().to_owned(),
         }
+    }
+}
+
+/// What the fingerprint hashes for a part of a key. Replicas of different releases compare the
+/// result, so it is spelled out here, where a new setting cannot change it by accident. A new
+/// setting may add to it only when that setting is used.
+fn fingerprinted(part: &KeyPart) -> Value {
+    let named = |header: Value, cookie: Value, ttl: Value, query: Value| json!({"header": header, "cookie": cookie, "ttl": ttl, "query": query});
+    match part {
+        KeyPart::Path => json!("path"),
+        KeyPart::Uri => json!("uri"),
+        KeyPart::Host => json!("host"),
+        KeyPart::ClientIp => json!("client-ip"),
+        KeyPart::Header(name) => named(json!(FieldName(name.clone())), Null, Null, Null),
+        KeyPart::Cookie { name, ttl } => named(Null, json!(Name(name.clone())), json!(ttl), Null),
+        KeyPart::Query(name) => named(Null, Null, Null, json!(Name(name.clone()))),
     }
 }
 

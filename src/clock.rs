@@ -14,8 +14,10 @@ impl Time {
     pub const ZERO: Self = Self(0);
     pub const NEVER: Self = Self(u64::MAX);
 
+    /// Read through tokio, so that a test can pause it together with the timers.
     pub fn now() -> Self {
-        Self::ZERO + START.elapsed()
+        let start = *START;
+        Self::ZERO + tokio::time::Instant::now().into_std().saturating_duration_since(start)
     }
 
     /// Zero if `earlier` is not earlier.

@@ -7,11 +7,9 @@ use prometheus::proto::{
     self, Bucket, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 
-use crate::balance::Reason;
 use crate::clock::Time;
 use crate::fleet::{Pool, State};
-use crate::telemetry::{BackendCounters, CacheResult, Counter, LATENCY_BOUNDS};
-use crate::upstream::FailureKind;
+use crate::telemetry::{BackendCounters, Counter, LATENCY_BOUNDS};
 
 pub fn render(state: &State) -> prometheus::Result<String> {
     let mut families = Families::default();
@@ -56,11 +54,11 @@ fn add_pool(families: &mut Families, pool: &Pool, now: Time) {
             snapshot.placement.shares()[place],
         );
         series.gauge("limpet_backend_warm_up_ratio", "How much of its warm-up is done.", warm);
-        add_traffic(&mut series, &backend.peer.counters);
+        add_traffic(&mut series, &backend.peer.counters.total());
     }
 
-    let (counters, fingerprint) =
-        (&pool.live.counters, pool.config.fingerprint(&snapshot.placement));
+    let counters = pool.live.counters.total();
+    let fingerprint = pool.config.fingerprint(&snapshot.placement);
     let stale =
         pool.live.stale.load().as_ref().map_or(0.0, |stale| now.since(stale.0).as_secs_f64());
     let mut series = Series { families, labels: vec![("pool", &pool.name)] };
@@ -91,8 +89,7 @@ fn add_pool(families: &mut Families, pool: &Pool, now: Time) {
             "limpet_pool_cache_results_total",
             help,
             "result",
-            &CacheResult::LABELS,
-            results,
+            results.labelled(),
         );
     }
     let mut series = series.with("policy", pool.config.policy.label());
@@ -104,35 +101,30 @@ fn add_pool(families: &mut Families, pool: &Pool, now: Time) {
 }
 
 fn add_traffic(series: &mut Series, counters: &BackendCounters) {
-    const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
     series.counters(
         "limpet_backend_requests_total",
         "Responses from the backend.",
         "code",
-        &CLASSES,
-        &counters.responses,
+        counters.responses.labelled(),
     );
     series.counters(
         "limpet_backend_picks_total",
         "Times it was chosen, and why.",
         "reason",
-        &Reason::LABELS,
-        &counters.picks,
+        counters.picks.labelled(),
     );
     series.counters(
         "limpet_backend_errors_total",
         "Transport failures.",
         "kind",
-        &FailureKind::LABELS,
-        &counters.errors,
+        counters.errors.labelled(),
     );
     let help = "What its responses say of its cache.";
     series.counters(
         "limpet_backend_cache_results_total",
         help,
         "result",
-        &CacheResult::LABELS,
-        &counters.cache,
+        counters.cache.labelled(),
     );
     for (direction, bytes) in [("sent", &counters.sent), ("received", &counters.received)] {
         series.with("direction", direction).counter(
@@ -187,18 +179,14 @@ impl Series<'_> {
         self.add(name, help, MetricType::COUNTER, |metric| metric.set_counter(counter));
     }
 
-    fn counters(
+    fn counters<'c>(
         &mut self,
         name: &'static str,
         help: &str,
         label: &'static str,
-        values: &[&str],
-        counters: &[Counter],
+        counters: impl Iterator<Item = (&'static str, &'c Counter)>,
     ) {
-        values
-            .iter()
-            .zip(counters)
-            .for_each(|(value, counter)| self.with(label, value).counter(name, help, counter));
+        counters.for_each(|(value, counter)| self.with(label, value).counter(name, help, counter));
     }
 
     fn add(

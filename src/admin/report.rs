@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::balance::{Probed, Reason};
 use crate::clock::Time;
 use crate::fleet::{Pool, Seat, Snapshot, State};
-use crate::telemetry::{self, CacheResult, Counter};
+use crate::telemetry::{self, Counter};
 use crate::{balance, key};
 
 const HOT_KEYS: usize = 20;
@@ -26,6 +26,7 @@ pub fn pool(pool: &Pool) -> Value {
         .map(|place| backend(&snapshot, place, bound.cap(&snapshot.seats[place]), now))
         .collect();
     let stale = pool.live.stale.load_full();
+    let counters = pool.live.counters.total();
     json!({
         "name": pool.name,
         "policy": pool.config.policy,
@@ -41,8 +42,8 @@ pub fn pool(pool: &Pool) -> Value {
             "cause": cause,
         })),
         "cache": {
-            "home": labelled(&CacheResult::LABELS, &pool.live.counters.home),
-            "displaced": labelled(&CacheResult::LABELS, &pool.live.counters.displaced),
+            "home": object(counters.home.labelled()),
+            "displaced": object(counters.displaced.labelled()),
         },
         "backends": backends,
     })
@@ -120,6 +121,7 @@ fn backend(snapshot: &Snapshot, place: usize, cap: Option<u32>, now: Time) -> Va
     let (seat, warm_up) = (&snapshot.seats[place], snapshot.warm_up_progress(place, now));
     let (state, reason) = condition(seat, warm_up, now);
     let (peer, in_flight) = (&seat.backend.peer, seat.backend.in_flight());
+    let counters = peer.counters.total();
     json!({
         "name": seat.backend.name,
         "address": peer.target.load().address.written,
@@ -132,8 +134,8 @@ fn backend(snapshot: &Snapshot, place: usize, cap: Option<u32>, now: Time) -> Va
         "cap": cap,
         "share": snapshot.placement.shares()[place],
         "warm_up": warm_up,
-        "picks": labelled(&Reason::LABELS, &peer.counters.picks),
-        "cache": labelled(&CacheResult::LABELS, &peer.counters.cache),
+        "picks": object(counters.picks.labelled()),
+        "cache": object(counters.cache.labelled()),
     })
 }
 
@@ -152,6 +154,6 @@ fn condition(seat: &Seat, warm_up: Option<f64>, now: Time) -> (&'static str, Str
     }
 }
 
-fn labelled(labels: &[&str], counters: &[Counter]) -> Value {
-    labels.iter().zip(counters).map(|(&label, counter)| (label, counter.get())).collect()
+fn object<'a>(counters: impl Iterator<Item = (&'static str, &'a Counter)>) -> Value {
+    counters.map(|(label, counter)| (label, counter.get())).collect()
 }

@@ -22,11 +22,26 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const LABELS: [&str; 7] =
-        ["home", "overflow", "failover", "retry", "warm_up", "replica", "no_key"];
+    pub const ALL: [Self; 7] = [
+        Self::Home,
+        Self::Overflow,
+        Self::Failover,
+        Self::Retry,
+        Self::WarmUp,
+        Self::Replica,
+        Self::NoKey,
+    ];
 
     pub fn label(self) -> &'static str {
-        Self::LABELS[self as usize]
+        match self {
+            Self::Home => "home",
+            Self::Overflow => "overflow",
+            Self::Failover => "failover",
+            Self::Retry => "retry",
+            Self::WarmUp => "warm_up",
+            Self::Replica => "replica",
+            Self::NoKey => "no_key",
+        }
     }
 }
 

@@ -267,7 +267,7 @@ fn note_staleness(pool: &str, roster: &Roster, failure: Option<String>) {
         (None, Some(_)) => info!(pool, "DNS answers again"),
         _ => {}
     }
-    roster.live.counters.dns_failures.add(failure.is_some().into());
+    roster.live.counters.local().dns_failures.add(failure.is_some().into());
     roster
         .live
         .stale

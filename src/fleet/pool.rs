@@ -11,7 +11,7 @@ use tracing::warn;
 use crate::balance::{self, Ejection, RetryBudget};
 use crate::clock::Time;
 use crate::config;
-use crate::telemetry::{BackendCounters, HotKeys, PoolCounters};
+use crate::telemetry::{BackendCounters, HotKeys, PerThread, PoolCounters};
 use crate::upstream::{Failure, Target};
 
 pub type Backend = balance::Backend<Peer>;
@@ -35,7 +35,7 @@ pub struct Live {
     pub snapshot: ArcSwap<Snapshot>,
     pub budget: RetryBudget,
     pub rotation: AtomicUsize,
-    pub counters: PoolCounters,
+    pub counters: PerThread<PoolCounters>,
     pub hot_keys: HotKeys,
     /// Since when, and why, DNS has not been answering.
     pub stale: ArcSwapOption<(Time, String)>,
@@ -47,7 +47,7 @@ pub struct Live {
 pub struct Peer {
     pub pool: String,
     pub target: ArcSwap<Target>,
-    pub counters: BackendCounters,
+    pub counters: PerThread<BackendCounters>,
     quiet_until: AtomicU64,
 }
 
@@ -57,7 +57,7 @@ impl Live {
             snapshot: ArcSwap::from_pointee(snapshot),
             budget: RetryBudget::default(),
             rotation: AtomicUsize::new(0),
-            counters: PoolCounters::default(),
+            counters: PerThread::default(),
             hot_keys: HotKeys::default(),
             stale: ArcSwapOption::empty(),
             ejecting: std::sync::Mutex::default(),
@@ -70,14 +70,14 @@ impl Peer {
         Self {
             pool: pool.to_owned(),
             target: target.into(),
-            counters: BackendCounters::default(),
+            counters: PerThread::default(),
             quiet_until: AtomicU64::new(0),
         }
     }
 
     /// Counts a failure, and now and then logs one.
     pub fn failed(&self, backend: &str, failure: &Failure) {
-        self.counters.errors[failure.kind as usize].add(1);
+        self.counters.local().errors[failure.kind].add(1);
         let now = Time::now();
         if self
             .quiet_until

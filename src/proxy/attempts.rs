@@ -59,7 +59,7 @@ impl Attempts {
             return false;
         }
         let affordable = !sent || pool.live.budget.allows_retry();
-        pool.live.counters.retries_denied.add((!affordable).into());
+        pool.live.counters.local().retries_denied.add((!affordable).into());
         affordable
     }
 

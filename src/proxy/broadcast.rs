@@ -101,7 +101,7 @@ async fn send<'a>(seat: &'a Seat, call: &Call<'_>, connections: &Connections) ->
     match connections.send(&peer.target.load_full(), call, asked).await {
         Ok(response) => {
             let status = response.status();
-            peer.counters.responded(status.as_u16(), Time::now().since(asked));
+            peer.counters.local().responded(status, Time::now().since(asked));
             let _ =
                 http_body_util::Limited::new(response.into_body(), MAX_DISCARDED).collect().await;
             // A cache without the object has nothing to purge.

@@ -52,7 +52,7 @@ pub async fn serve(
                     break (error, refusal == Refusal::Nobody);
                 }
             };
-            lease.peer.counters.picks[reason as usize].add(1);
+            lease.peer.counters.local().picks[reason].add(1);
             exchange.note(|entry| {
                 (entry.backend, entry.reason) = (Some(lease.name.clone()), Some(reason.label()));
                 entry.attempts += 1;
@@ -70,7 +70,7 @@ pub async fn serve(
                     }
                 },
             };
-            lease.peer.counters.sent.add(exchange.upload.take_sent());
+            lease.peer.counters.local().sent.add(exchange.upload.take_sent());
             if let Some(fault) = exchange.upload.fault() {
                 return Err(Error::Client(fault));
             }

@@ -71,7 +71,7 @@ pub struct Served<'a> {
 impl Served<'_> {
     #[inline]
     pub fn relay(self, mut response: Response<Download>, exchange: &Details) -> Response<Content> {
-        self.account(response.status().as_u16(), exchange);
+        self.account(response.status(), exchange);
         let Self { pool, lease, new_cookie, .. } = self;
         let was_http2 =
             std::mem::replace(response.version_mut(), Version::HTTP_11) == Version::HTTP_2;
@@ -103,12 +103,12 @@ impl Served<'_> {
         Response::from_parts(head, Content::NONE)
     }
 
-    fn account(&self, status: u16, exchange: &Details) {
+    fn account(&self, status: StatusCode, exchange: &Details) {
         let (Self { pool, lease, cache, .. }, now) = (self, Time::now());
-        lease.peer.counters.responded(status, now.since(self.asked));
-        lease.peer.counters.cache[*cache as usize].add(1);
-        pool.live.counters.cached(self.reason, *cache);
-        if pool.config.ejection.as_ref().is_some_and(|ejection| ejection.counts(status)) {
+        lease.peer.counters.local().responded(status, now.since(self.asked));
+        lease.peer.counters.local().cache[*cache].add(1);
+        pool.live.counters.local().cached(self.reason, *cache);
+        if pool.config.ejection.as_ref().is_some_and(|ejection| ejection.counts(status.as_u16())) {
             pool.blame(
                 lease,
                 Some(attempts::identity(&exchange.head)),

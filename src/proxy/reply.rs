@@ -85,7 +85,7 @@ impl Reply {
                 }
                 None => return Poll::Ready(None),
             }
-            lease.peer.counters.received.add(self.held.len() as u64);
+            lease.peer.counters.local().received.add(self.held.len() as u64);
         }
         let data = match self.recipient.pulse {
             Some(_) if self.held.len() > HTTP2_PIECE => self.held.split_to(HTTP2_PIECE),
@@ -148,7 +148,7 @@ impl Drop for Relayed {
     fn drop(&mut self) {
         let sent = self.download.upload().take_sent();
         if sent > 0 {
-            self.lease.peer.counters.sent.add(sent);
+            self.lease.peer.counters.local().sent.add(sent);
         }
     }
 }

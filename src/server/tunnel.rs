@@ -30,7 +30,7 @@ pub async fn run(mut stream: Stream, tunnel: Tunnel, client: &Client, mut watchd
         Poll::Ready(())
     })
     .await;
-    let counters = &tunnel.lease.peer.counters;
+    let counters = tunnel.lease.peer.counters.local();
     counters.received.add(wire.read.get() - read);
     counters.sent.add(wire.written.get() - written);
 }

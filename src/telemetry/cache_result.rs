@@ -12,10 +12,15 @@ pub enum CacheResult {
 }
 
 impl CacheResult {
-    pub const LABELS: [&str; 4] = ["hit", "miss", "bypass", "unknown"];
+    pub const ALL: [Self; 4] = [Self::Hit, Self::Miss, Self::Bypass, Self::Unknown];
 
     pub fn label(self) -> &'static str {
-        Self::LABELS[self as usize]
+        match self {
+            Self::Hit => "hit",
+            Self::Miss => "miss",
+            Self::Bypass => "bypass",
+            Self::Unknown => "unknown",
+        }
     }
 }
 

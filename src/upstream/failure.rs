@@ -30,18 +30,33 @@ pub enum FailureKind {
 }
 
 impl FailureKind {
-    pub const LABELS: [&str; 10] = [
-        "dns",
-        "refused",
-        "connect_timeout",
-        "tls",
-        "closed",
-        "timeout",
-        "protocol",
-        "truncated",
-        "stalled",
-        "local",
+    pub const ALL: [Self; 10] = [
+        Self::Dns,
+        Self::Refused,
+        Self::ConnectTimeout,
+        Self::Tls,
+        Self::Closed,
+        Self::Timeout,
+        Self::Protocol,
+        Self::Truncated,
+        Self::Stalled,
+        Self::Local,
     ];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Dns => "dns",
+            Self::Refused => "refused",
+            Self::ConnectTimeout => "connect_timeout",
+            Self::Tls => "tls",
+            Self::Closed => "closed",
+            Self::Timeout => "timeout",
+            Self::Protocol => "protocol",
+            Self::Truncated => "truncated",
+            Self::Stalled => "stalled",
+            Self::Local => "local",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -191,6 +191,19 @@ async fn answer(
     match verb {
         "echo" => return Ok(response.body(body.map_err(io::Error::other).boxed_unsync()).unwrap()),
         "refuse" => return Ok(response.status(413).body(full("too large")).unwrap()),
+        "talk" => {
+            tokio::spawn(body.collect());
+            let pieces = script("steady".into(), number, state.released.subscribe());
+            return Ok(response.body(pieces).unwrap());
+        }
+        "listen" => {
+            let (sender, reply) = channel();
+            tokio::spawn(async move {
+                let heard = body.collect().await.map_err(io::Error::other);
+                let _ = sender.send(heard.map(|heard| Frame::data(heard.to_bytes()))).await;
+            });
+            return Ok(response.body(reply).unwrap());
+        }
         "ignore" => std::future::pending().await,
         _ => {}
     }
@@ -261,4 +274,13 @@ pub fn raw_backend<F: Future<Output = ()> + Send + 'static>(
         }
     });
     address
+}
+
+/// Like [`raw_backend`], for a script that shares something with the test.
+pub fn raw_backend_with<S: Clone + Send + 'static, F: Future<Output = ()> + Send + 'static>(
+    shared: &S,
+    script: impl Fn(Raw, usize, S) -> F + Send + 'static,
+) -> SocketAddr {
+    let shared = shared.clone();
+    raw_backend(move |raw, number| script(raw, number, shared.clone()))
 }

@@ -194,6 +194,32 @@ impl Raw {
         self.read_until("\r\n\r\n").await
     }
 
+    /// The next head in lower case, or `None` once the connection has ended.
+    pub async fn next_head(&mut self) -> Option<String> {
+        Some(self.head().await.to_lowercase()).filter(|head| head.ends_with("\r\n\r\n"))
+    }
+
+    /// For a peer that may hang up before it has taken everything.
+    pub async fn offer(&mut self, bytes: impl AsRef<[u8]>) {
+        let _ = soon(self.0.write_all(bytes.as_ref())).await;
+    }
+
+    /// Sends a 200 with this body.
+    pub async fn respond(&mut self, body: &str) {
+        self.offer(format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len()))
+            .await;
+    }
+
+    /// Ends the connection with a reset in place of a close.
+    pub fn reset(self) {
+        socket2::SockRef::from(&self.0).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+    }
+
+    /// Reads to the end, and says whether that was a reset.
+    pub async fn ends_in_reset(&mut self) -> bool {
+        soon(self.0.read_to_end(&mut Vec::new())).await.is_err()
+    }
+
     /// Everything until the peer closes or resets the connection.
     pub async fn rest(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();

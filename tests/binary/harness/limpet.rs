@@ -178,6 +178,31 @@ impl Limpet {
         unreachable!()
     }
 
+    /// Different paths that all have this backend as their home.
+    pub async fn keys_on(&self, name: &str, count: usize) -> Vec<String> {
+        let (mut keys, mut paths) = (Vec::new(), (0..).map(|n| format!("/key/{n}")));
+        while keys.len() < count {
+            let key = paths.next().unwrap();
+            if self.api(&format!("/p/lookup?key={key}")).await["candidates"][0]["name"] == name {
+                keys.push(key);
+            }
+        }
+        keys
+    }
+
+    /// The first event with this message, once there is one.
+    pub async fn event(&self, message: &str) -> Value {
+        until(&format!("{message:?} is logged"), async || !self.events(message).is_empty()).await;
+        self.events(message).remove(0)
+    }
+
+    /// The entries of `access.log`, once there are at least this many.
+    pub async fn access_log(&self, count: usize) -> Vec<Value> {
+        let read = || std::fs::read_to_string(self.scratch.path("access.log")).unwrap_or_default();
+        until("the access log is written", async || read().matches('\n').count() >= count).await;
+        read().lines().map_while(|line| serde_json::from_str(line).ok()).collect()
+    }
+
     pub async fn call(&self, line: &str, fields: &[(&str, &str)]) -> Answer {
         Client::connect(self.admin, Version::H1).await.send(request(line, fields)).await
     }

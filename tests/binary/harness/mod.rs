@@ -2,15 +2,18 @@
 
 mod backend;
 mod client;
+pub mod frames;
 mod limpet;
 pub mod nameserver;
+mod notes;
 pub mod tls;
 
 use std::time::{Duration, Instant};
 
-pub use backend::{Backend, raw_backend};
+pub use backend::{Backend, raw_backend, raw_backend_with};
 pub use client::{Answer, Body, Client, Raw, Version, channel, full, request};
 pub use limpet::{Limpet, Scratch};
+pub use notes::Notes;
 pub use tokio::time::sleep;
 
 /// Far longer than anything takes, so that only a real failure reaches it.
@@ -78,6 +81,18 @@ pub async fn before(address: std::net::SocketAddr, top: &str) -> Limpet {
         "{top}\npools: {{p: {{backends: [{{name: b0, address: '{address}'}}]}}}}"
     ))
     .await
+}
+
+/// limpet before backends `b0`, `b1` and so on at these addresses. It has one worker, because
+/// workers do not share their connections to backends.
+pub async fn one_worker(addresses: &[std::net::SocketAddr], top: &str, settings: &str) -> Limpet {
+    let list: Vec<_> = addresses
+        .iter()
+        .enumerate()
+        .map(|(number, address)| format!("{{name: b{number}, address: '{address}'}}"))
+        .collect();
+    let pool = format!("{{backends: [{}], {settings}}}", list.join(", "));
+    Limpet::start(&format!("workers: 1\n{top}\npools: {{p: {pool}}}")).await
 }
 
 /// Clients that send GETs one after another, for a bounded time, and keep what went wrong.

@@ -8,26 +8,16 @@ use serde::de::{
     Visitor,
 };
 
+use super::problem::Problem;
+use super::schema;
+use super::settings::Config;
+use super::shorthand::SHORTHANDS;
+use super::spelling::{nearest, synonym};
 use super::tree::{Node, Value, normal};
-use super::{Config, Problem, schema};
-
-/// The name under which `values::Switch` asks to be read.
-pub const SWITCH: &str = "Switch";
-
-/// Maps that may be written as the value of this one key.
-pub const SHORTHANDS: [(&str, &str); 4] =
-    [("Backend", "address"), ("Listener", "address"), ("Admin", "listen"), ("AccessLog", "path")];
+use super::values::SWITCH;
 
 pub fn read(root: &Node) -> Result<Config, Problem> {
     Config::deserialize(Reader(root))
-}
-
-impl std::error::Error for Problem {}
-
-impl Display for Problem {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.message)
-    }
 }
 
 impl de::Error for Problem {
@@ -40,7 +30,7 @@ impl de::Error for Problem {
         Self::custom(if !places.is_empty() {
             format!("this key does not belong here; move it {}", places.join(" or "))
         } else if let Some(near) =
-            schema::synonym(key, known).or_else(|| nearest(key, known.iter().copied()))
+            synonym(key, known).or_else(|| nearest(key, known.iter().copied()))
         {
             format!("unknown key; did you mean `{near}`?")
         } else if let Some(near) = nearest(key, schema::keys().iter().map(String::as_str)) {
@@ -72,20 +62,6 @@ impl de::Error for Problem {
     fn duplicate_field(key: &'static str) -> Self {
         Self::custom(format!("`{key}` is given twice; remove one"))
     }
-}
-
-/// The known word that `word` is most likely a slip for.
-pub fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let likeness = |other: &str| {
-        let part =
-            word.len().min(other.len()) > 3 && (other.contains(word) || word.contains(other));
-        strsim::normalized_damerau_levenshtein(word, other).max(if part { 0.6 } else { 0.0 })
-    };
-    let scored = known.filter(|_| word.len() < 100).map(|other| (likeness(other), other));
-    scored
-        .filter(|&(score, _)| score >= 0.6)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, other)| other)
 }
 
 #[derive(Clone, Copy)]

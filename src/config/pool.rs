@@ -7,9 +7,10 @@ use ipnet::Ipv4Net;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::settings::section;
+use super::address::{Address, Nameserver};
+use super::key_part::KeyPart;
+use super::section::section;
 use super::values::{Cidr, Count, Factor, FieldName, Glob, Method, Name, Range, Span, Switch};
-use super::{Address, KeyPart, Nameserver};
 
 section! {
     Pool {

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
-use super::Config;
-use super::de::SHORTHANDS;
+use super::settings::Config;
+use super::shorthand::SHORTHANDS;
 
 /// The schema for editors. It has the usual spelling of each key, and the short forms.
 pub fn json_schema() -> Value {
@@ -71,20 +71,4 @@ pub fn places_of(key: &str) -> Vec<String> {
         None => (path == key).then(|| "to the top level".to_owned()),
     };
     paths().iter().filter_map(place).collect()
-}
-
-/// Our word for one that other proxies use.
-pub fn synonym(key: &str, known: &[&'static str]) -> Option<&'static str> {
-    let ours = match key {
-        "servers" | "server" | "endpoints" | "members" | "hosts" => "backends",
-        "upstreams" | "clusters" => "pools",
-        "bind" | "listeners" => "listen",
-        "balance" | "algorithm" | "lb-policy" | "hash-type" => "policy",
-        "maxconn" | "max-conns" => "max-in-flight",
-        "slowstart" | "slow-start" => "warm-up",
-        "url" | "addr" => "address",
-        "inter" => "interval",
-        _ => return None,
-    };
-    known.contains(&ours).then_some(ours)
 }

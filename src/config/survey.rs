@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 use std::path::Path;
 
+use super::pool::Policy;
+use super::settings::Config;
 use super::values::Name;
-use super::{Config, Policy};
 
 impl Config {
     /// The one pool that is not another's fallback, which serves everything if there are no routes.

@@ -1,6 +1,10 @@
 //! Properties of the reader. Its messages are tested through the binary, in `tests/`.
 
-use super::*;
+use std::path::Path;
+
+use super::load::parse;
+use super::pool::Backend;
+use super::{schema, text};
 
 const RICH: &str = r#"
 x-base: &base {policy: maglev, hash-key: [host, {cookie: s, ttl: 1h}]}
@@ -44,7 +48,7 @@ fn damaged_text_is_loaded_or_refused_with_a_line_and_never_panics() {
         let Ok(text) = text::decode(&bytes) else { continue };
         match parse(text, Some(Path::new("f"))) {
             Ok(_) => loaded += 1,
-            Err(error) => located += usize::from(!error.0.starts_with("f: ")),
+            Err(error) => located += usize::from(!error.to_string().starts_with("f: ")),
         }
     }
     assert!(loaded > 10 && loaded + located > 980, "{loaded} loaded, {located} located");

@@ -14,6 +14,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer};
 use serde::{Serialize, Serializer};
 
+/// The name under which `Switch` asks to be read.
+pub const SWITCH: &str = "Switch";
+
 /// Gives a type with `FromStr` and `Display` its place in a file and in the schema.
 macro_rules! scalar {
     ($type:ty, $schema:tt $(, $($generics:tt)*)?) => {
@@ -354,7 +357,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Switch<T> {
             }
         }
 
-        deserializer.deserialize_newtype_struct(super::de::SWITCH, Visitor(PhantomData)).map(Self)
+        deserializer.deserialize_newtype_struct(SWITCH, Visitor(PhantomData)).map(Self)
     }
 }
 

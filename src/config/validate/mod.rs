@@ -1,26 +1,19 @@
 //! Rules that span several keys, and the defaults that depend on other keys.
 
+mod pool;
+mod require;
+
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::de::nearest;
+use self::require::require;
+use super::address::Address;
+use super::problem::Problem;
+use super::settings::Config;
+use super::spelling::nearest;
 use super::values::{Glob, Name};
-use super::{Address, Config, Problem};
 
 const MAX_POOLS: usize = 1000;
-
-/// Returns a problem at these keys unless the condition holds.
-macro_rules! require {
-    ($condition:expr, [$($at:expr),*], $($message:tt)+) => {{
-        let holds: bool = $condition;
-        if !holds {
-            return Err(Problem::new(&[$(&$at),*], format!($($message)+)));
-        }
-    }};
-}
-
-// After the macro, which it uses.
-mod pool;
 
 /// `directory` is the file's own, against which relative paths are read.
 pub fn finish(config: &mut Config, directory: Option<&Path>) -> Result<(), Problem> {

@@ -4,10 +4,13 @@ use std::collections::HashSet;
 
 use http::uri::{Authority, PathAndQuery};
 
-use crate::config::pool::{Compat, Discovery};
+use super::require::require;
+use crate::config::address::{Address, Host};
+use crate::config::key_part::KeyPart;
+use crate::config::pool::{Backend, Compat, Discovery, Policy, Pool};
+use crate::config::problem::Problem;
 use crate::config::scheme::{TABLE_SIZE, VNODES};
 use crate::config::values::{Count, Factor, Name, Range};
-use crate::config::{Address, Backend, Host, KeyPart, Policy, Pool, Problem};
 use crate::placement::{Placement, Scheme};
 
 pub fn check(pool: &Pool) -> Result<(), Problem> {

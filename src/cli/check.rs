@@ -33,8 +33,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     if let (Err(error), true) = (&checked, args.json) {
         write_json(out, &json!({"valid": false, "error": error.to_string()}))?;
     }
-    let config = checked?.config;
-    let warnings = config.warnings();
+    let Checked { config, warnings, .. } = checked?;
     warnings.iter().for_each(warn);
     match (args.print, args.json) {
         (true, true) => write_json(out, &config)?,

@@ -232,7 +232,7 @@ section! {
 
 section! {
     UpstreamTls {
-        /// A PEM file of trusted roots, used instead of the system's.
+        /// A PEM file of trusted roots or backends' own certificates, used instead of the system's.
         ca: Option<PathBuf> = None,
         /// The name that certificates must have; by default each backend's host.
         server_name: Option<String> = None,

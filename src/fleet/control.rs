@@ -161,7 +161,7 @@ impl Pools {
         old: Option<&State>,
         metrics: Arc<ProcessMetrics>,
     ) -> Result<(State, FirstRounds)> {
-        let Checked { config, source, tls, transports, token } = checked;
+        let Checked { config, source, warnings, tls, transports, token } = checked;
         let access_log = match (&*config.access_log, old) {
             (_, Some(old)) if old.config.access_log == config.access_log => old.access_log.clone(),
             (None, _) => None,
@@ -218,7 +218,7 @@ impl Pools {
             .iter()
             .filter(|(name, _)| !asking.contains(name))
             .for_each(|(_, roster)| roster.live.stale.store(None));
-        config.warnings().iter().for_each(|warning| warn!("{warning}"));
+        warnings.iter().for_each(|warning| warn!("{warning}"));
 
         let place = |wanted: &str| config.pools.keys().position(|name| **name == *wanted);
         let pools = (self.rosters.iter().zip(config.pools.values()))

@@ -1,5 +1,6 @@
 //! One applied configuration, which a reload replaces as a whole.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -7,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 use rustls::ServerConfig;
+use rustls::pki_types::UnixTime;
 
 use super::Pool;
 use crate::balance::Probed;
@@ -42,6 +44,8 @@ pub struct State {
 pub struct Checked {
     pub config: Config,
     pub source: Source,
+    /// What is allowed but probably not meant, in the settings and in the files that they name.
+    pub warnings: Vec<String>,
     pub(super) tls: Vec<Option<Arc<ServerConfig>>>,
     pub(super) transports: Vec<Arc<Transport>>,
     pub(super) token: Option<String>,
@@ -101,8 +105,35 @@ impl Checked {
             let message = format!("there is no directory {}; create it", directory.display());
             return Err(source.error(Problem::new(&[&"access-log", &"path"], message)));
         }
-        Ok(Self { config, source, tls, transports, token })
+        let mut warnings = config.warnings();
+        let doubts = certificate_warnings(&config, UnixTime::now());
+        warnings.extend(doubts.into_iter().map(|problem| source.error(problem).to_string()));
+        Ok(Self { config, source, warnings, tls, transports, token })
     }
+}
+
+/// A file that several listeners or pools share is reported once, where it is first named.
+fn certificate_warnings(config: &Config, now: UnixTime) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let mut seen_chains = HashSet::new();
+    for (n, listener) in config.listen.iter().enumerate() {
+        for (m, pair) in listener.tls.iter().enumerate() {
+            if seen_chains.insert(&pair.cert)
+                && let Some(warning) = tls::chain_warning(&pair.cert, now)
+            {
+                problems.push(Problem::new(&[&"listen", &n, &"tls", &m, &"cert"], warning));
+            }
+        }
+    }
+    let mut seen_cas = HashSet::new();
+    for (name, pool) in &config.pools {
+        let ca = pool.upstream.tls.as_ref().and_then(|settings| settings.ca.as_deref());
+        let Some(ca) = ca.filter(|ca| seen_cas.insert(*ca)) else { continue };
+        for warning in tls::ca_warnings(ca, now) {
+            problems.push(Problem::new(&[&"pools", name, &"upstream", &"tls", &"ca"], warning));
+        }
+    }
+    problems
 }
 
 fn read_token(path: &Path) -> Result<String, String> {

@@ -8,6 +8,7 @@ import statistics
 import time
 from pathlib import Path
 
+from heads import request_fields, response_fields
 from programs import Stage, fetch, free_port, run
 from proxies import LOAD_CORE, PROXIES, PROXY_CORE, cpu_seconds, origin, print_table, resident_kib
 
@@ -22,10 +23,12 @@ class Case:
     tls: bool = False
     http2: bool = False
     close: bool = False
+    bare: bool = False
 
 
 CASES = {
     "1KiB": Case(),
+    "1KiB-bare": Case(bare=True),
     "64KiB": Case(size=1 << 16, connections=32),
     "1MiB": Case(size=1 << 20, connections=16),
     "tls": Case(tls=True),
@@ -40,16 +43,17 @@ CASES = {
 def load(stage, port, case, seconds):
     """Gives the requests done, their rate, and the 99th percentile in milliseconds."""
     url = f"{'https' if case.tls else 'http'}://127.0.0.1:{port}"
+    fields = [word for line in request_fields(bare=case.bare, close=case.close, http2=case.http2) for word in ["-H", line]]
     if case.http2:
         urls = stage.write("urls", "".join(f"{url}/{case.size}/{key}\n" for key in range(case.keys)))
         log = stage.write("h2load.log", "")
-        report = run("taskset", "-c", LOAD_CORE, "h2load", "-D", seconds, "-c", 8, "-m", case.connections // 8, "-i", urls, "--log-file", log)
+        report = run("taskset", "-c", LOAD_CORE, "h2load", "-D", seconds, "-c", 8, "-m", case.connections // 8, "-i", urls, "--log-file", log, *fields)
         done, *failures = map(int, re.search(r"(\d+) succeeded, (\d+) failed, (\d+) errored", report).groups())
         times = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
         micros, p99, errors = seconds * 1e6, times[len(times) * 99 // 100], sum(failures)
     else:
         report = run("taskset", "-c", LOAD_CORE, "wrk", "-t1", f"-c{case.connections}", f"-d{seconds}s", "-s", Path(__file__).with_name("load.lua"),
-                     url, "--", case.size, case.keys, "close" if case.close else "keep")
+                     *fields, url, "--", case.size, case.keys)
         done, micros, p99, errors = map(float, report.rsplit("result", 1)[1].split())
     if errors or not done:
         raise RuntimeError(f"the run is void:\n{report}")
@@ -75,13 +79,16 @@ def describe(rounds):
 def compare_case(name, options):
     case, rounds = CASES[name], {proxy: [] for proxy in options.proxies}
     with Stage() as stage:
-        backends, tls = origin(stage, case.backends), stage.certificate() if case.tls else None
+        backends, tls = origin(stage, case.backends, response_fields(bare=case.bare)), stage.certificate() if case.tls else None
         cpus = PROXY_CORE if case.workers == 1 else f"{PROXY_CORE},{LOAD_CORE}"
         running = {proxy: PROXIES[proxy](stage, backends, tls, case.http2, workers=case.workers, cpus=cpus) for proxy in rounds}
         for proxy in running.values():
             load(stage, proxy.port, case, 1)
-        for _ in range(options.rounds):
-            for proxy, process in running.items():
+        order = list(running.items())
+        for turn in range(options.rounds):
+            # The order rotates, so that no proxy always runs first or always inherits the same one's closing sockets.
+            first = turn % len(order)
+            for proxy, process in order[first:] + order[:first]:
                 rounds[proxy].append(measure(stage, process, case, options.seconds))
 
     def ratio(peer):
@@ -89,11 +96,17 @@ def compare_case(name, options):
         pairs = zip(rounds.get("limpet", []), rounds.get(peer, []))
         return f"{statistics.median(ratios):.2f}" if (ratios := [ours[0] / theirs[0] for ours, theirs in pairs]) else "-"
 
-    return [name, ratio("haproxy"), ratio("nginx"), *map(describe, rounds.values())]
+    def p99_ratio():
+        # The better peer is the one with the lowest p99 in that round.
+        peers = zip(*(figures for proxy, figures in rounds.items() if proxy != "limpet"))
+        ratios = [ours[-1] / min(peer[-1] for peer in theirs) for ours, theirs in zip(rounds.get("limpet", []), peers)]
+        return f"{statistics.median(ratios):.2f}" if ratios else "-"
+
+    return [name, ratio("haproxy"), ratio("nginx"), p99_ratio(), *map(describe, rounds.values())]
 
 
 def compare(options):
-    print_table("CPU µs a request (user part), requests a second, p99", ["case", "÷ haproxy", "÷ nginx", *options.proxies],
+    print_table("CPU µs a request (user part), requests a second, p99", ["case", "÷ haproxy", "÷ nginx", "p99 ÷ best peer", *options.proxies],
                 (compare_case(name, options) for name in options.cases))
 
 
@@ -129,7 +142,7 @@ def flapping(options):
                 with concurrent.futures.ThreadPoolExecutor() as background:
                     before = changes()
                     disturbing = background.submit(scenarios[name][1] or (lambda *_: None), limpet, time.monotonic() + options.seconds)
-                    _, rate, p99 = load(stage, limpet.port, Case(), options.seconds)
+                    _, rate, p99 = load(stage, limpet.port, Case(bare=True), options.seconds)
                     disturbing.result()
                 rounds[name].append([(changes() - before) / options.seconds, rate, p99, resident_kib(limpet) / 1024])
     print_table("One of 1,000 backends flapping", ["", "changes a second", "requests a second", "p99 ms", "MiB"],

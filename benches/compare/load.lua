@@ -2,9 +2,8 @@
 local requests = {}
 
 function init(args)
-  local headers = args[3] == "close" and { Connection = "close" } or {}
   for key = 1, tonumber(args[2]) do
-    requests[key] = wrk.format("GET", "/" .. args[1] .. "/" .. key, headers)
+    requests[key] = wrk.format("GET", "/" .. args[1] .. "/" .. key)
   end
 end
 

@@ -48,8 +48,8 @@ def envoy(stage, backends, tls=None, http2=False, **where):
 PROXIES = {start.__name__: start for start in [limpet, haproxy, nginx, envoy]}
 
 
-def origin(stage, count):
-    """One nginx on `count` addresses. `/SIZE/anything` gives a file of that many bytes."""
+def origin(stage, count, fields=None):
+    """One nginx on `count` addresses. `/SIZE/anything` gives a file of that many bytes, with these further fields."""
     port = free_port()
     backends = [(f"127.0.{1 + n // 250}.{1 + n % 250}", port) for n in range(count)]
     for size in [1 << 10, 1 << 16, 1 << 20]:
@@ -57,7 +57,8 @@ def origin(stage, count):
     with stage.write(str(1 << 30), b"").open("wb") as sparse:
         sparse.truncate(1 << 30)
     listen = "".join(f"listen {host}:{port} backlog=4096;" for host, _ in [("127.0.0.1", port), *backends])
-    stage.nginx(port, f"""sendfile on; tcp_nopush on; open_file_cache max=10;
+    added = "".join(f'add_header {name} "{value}";' for name, value in (fields or {}).items())
+    stage.nginx(port, f"""sendfile on; tcp_nopush on; open_file_cache max=10; {added}
         server {{ {listen} root {stage.directory}; location ~ ^(/[0-9]+)/ {{ try_files $1 =404; }} }}""", cpus=LOAD_CORE)
     return backends
 

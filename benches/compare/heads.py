@@ -15,7 +15,9 @@ BROWSER = {
     "Referer": "https://www.example.com/products/shoes?page=2",
     "Accept-Encoding": "gzip, deflate, br, zstd",
     "Accept-Language": "en-US,en;q=0.9",
-    "Cookie": "_ga=GA1.2.1234567890.1700000000; sid=3f9a1c7e5b2d48f6a0c9e1b7d3f5a8c2; cart=8c41d07e92b5f3; consent=yes; theme=dark",
+    "Cookie": (
+        "_ga=GA1.2.1234567890.1700000000; sid=3f9a1c7e5b2d48f6a0c9e1b7d3f5a8c2; cart=8c41d07e92b5f3; consent=yes; theme=dark"
+    ),
 }
 
 # A cache adds these 11 fields, of about 300 bytes, to those that nginx gives for any file.

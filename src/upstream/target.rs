@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustls::ClientConfig;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::{Failure, FailureKind};
+use super::failure::{Failure, FailureKind};
 use crate::config::{Address, Config, Host, Pool, Problem, Protocol, UpstreamTls};
 use crate::net::{self, Socket, Stream, tls};
 
@@ -37,7 +37,7 @@ pub struct Transport {
 }
 
 struct Tls {
-    roots: Vec<CertificateDer<'static>>,
+    roots: tls::Roots,
     server_name: Option<ServerName<'static>>,
     http1: Arc<ClientConfig>,
     http2: Arc<ClientConfig>,
@@ -163,9 +163,14 @@ impl Target {
             }
         };
         let config = if protocol == Protocol::Http2 { &tls.http2 } else { &tls.http1 };
-        let stream = Stream::tls(
-            TlsConnector::from(config.clone()).connect(name, stream).await.map_err(|e| fail(&e))?,
-        );
+        let secured = TlsConnector::from(config.clone()).connect(name, stream).await;
+        let stream = Stream::tls(secured.map_err(|error| {
+            // rustls puts "other error" before the verifier's own words.
+            match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+                Some(rustls::Error::Other(cause)) => fail(cause),
+                _ => fail(&error),
+            }
+        })?);
         if protocol == Protocol::Http2 && !stream.negotiated_http2() {
             return Err(fail(&"the backend does not offer HTTP/2"));
         }

@@ -11,35 +11,33 @@ use super::pem;
 use super::verifier::Verifier;
 use crate::config::Problem;
 
-/// Heads a list that came from a `ca` file, whose certificates are trusted in one more way than
-/// the system's. It is part of the list so that comparing two lists compares their origins too.
-const FROM_CA_FILE: CertificateDer<'static> = CertificateDer::from_slice(&[]);
+/// What a backend's certificate is checked against.
+#[derive(PartialEq)]
+pub enum Roots {
+    System(Vec<CertificateDer<'static>>),
+    /// These are trusted in one more way: a backend may present one of them as its own.
+    CaFile(Vec<CertificateDer<'static>>),
+}
 
-/// What is trusted: the certificates in this file, or else the system's roots. The list is only
-/// for passing to [`client`], and for comparing with another to see whether trust has changed.
-pub fn roots(ca: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, String> {
+/// What is trusted: the certificates in this file, or else the system's roots.
+pub fn roots(ca: Option<&Path>) -> Result<Roots, String> {
     if let Some(path) = ca {
-        let certificates = pem::certificates(path).map_err(|cause| cause.to_string())?;
-        return Ok([FROM_CA_FILE].into_iter().chain(certificates).collect());
+        return pem::certificates(path).map(Roots::CaFile).map_err(|cause| cause.to_string());
     }
-    let mut roots = rustls_native_certs::load_native_certs().certs;
-    roots.retain(|root| *root != FROM_CA_FILE);
+    let roots = rustls_native_certs::load_native_certs().certs;
     if roots.is_empty() {
         return Err("this system has no trusted roots; name a PEM file with `ca`".into());
     }
-    Ok(roots)
+    Ok(Roots::System(roots))
 }
 
-/// Trusts what [`roots`] gave, and offers this one protocol by ALPN.
-pub fn client(
-    roots: &[CertificateDer<'static>],
-    protocol: &[u8],
-) -> Result<Arc<ClientConfig>, Problem> {
+/// Offers this one protocol by ALPN.
+pub fn client(roots: &Roots, protocol: &[u8]) -> Result<Arc<ClientConfig>, Problem> {
     let provider = default_provider();
     let algorithms = provider.signature_verification_algorithms;
-    let verifier = match roots.split_first() {
-        Some((first, ca)) if *first == FROM_CA_FILE => Verifier::new(ca, ca, algorithms),
-        _ => Verifier::new(roots, &[], algorithms),
+    let verifier = match roots {
+        Roots::CaFile(ca) => Verifier::new(ca, ca, algorithms),
+        Roots::System(roots) => Verifier::new(roots, &[], algorithms),
     };
     let mut config = ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()

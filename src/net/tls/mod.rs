@@ -7,6 +7,6 @@ mod server;
 mod verifier;
 mod warnings;
 
-pub use client::{client, roots};
+pub use client::{Roots, client, roots};
 pub use server::server;
 pub use warnings::{ca_warnings, chain_warning};

@@ -75,11 +75,11 @@ impl Pair {
         Self::start(identity.acceptor(ALL_VERSIONS), &identity.pem(), tls).await
     }
 
-    async fn is_served(self) {
+    async fn gets_served(self) {
         assert_eq!(self.limpet.get("/").await.status, 200, "{}", self.limpet.log());
     }
 
-    async fn is_refused(self, cause: &str) {
+    async fn gets_refused(self, cause: &str) {
         self.limpet.get("/").await.assert_error(502, "tls_protocol_error");
         until("the probe's failure is logged", async || self.limpet.log().contains("TLS: ")).await;
         assert!(self.limpet.log().contains(cause), "{}", self.limpet.log());
@@ -91,10 +91,10 @@ async fn a_backend_s_own_certificate_in_ca_is_trusted_if_the_backend_has_its_key
     for version in [&TLS12, &TLS13] {
         let mut own = Identity::self_signed(nameless());
         let ca = Authority::new().pem() + &own.pem();
-        Pair::start(own.acceptor(&[version]), &ca, "{ca: ca.pem}").await.is_served().await;
+        Pair::start(own.acceptor(&[version]), &ca, "{ca: ca.pem}").await.gets_served().await;
         own.key = ecdsa();
         let without_key = Pair::start(own.acceptor(&[version]), &ca, "{ca: ca.pem}").await;
-        without_key.is_refused("BadSignature").await;
+        without_key.gets_refused("BadSignature").await;
     }
 }
 
@@ -104,7 +104,10 @@ async fn a_backend_must_have_the_key_of_a_certificate_of_version_1_too() {
     let other_key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     for version in [&TLS12, &TLS13] {
         let without_key = acceptor(certificate.clone(), &other_key, &[version]);
-        Pair::start(without_key, VERSION_1, "{ca: ca.pem}").await.is_refused("BadSignature").await;
+        Pair::start(without_key, VERSION_1, "{ca: ca.pem}")
+            .await
+            .gets_refused("BadSignature")
+            .await;
     }
 }
 
@@ -123,11 +126,11 @@ fn a_listener_s_certificate_of_version_1_is_refused_with_the_remedy() {
 #[tokio::test]
 async fn a_certificate_in_ca_is_held_to_the_names_that_it_lists() {
     let as_cache = "{ca: ca.pem, server-name: cache.test}";
-    Pair::trusting(&Identity::self_signed(nameless()), as_cache).await.is_served().await;
-    Pair::trusting(&Identity::self_signed(named("cache.test")), as_cache).await.is_served().await;
+    Pair::trusting(&Identity::self_signed(nameless()), as_cache).await.gets_served().await;
+    Pair::trusting(&Identity::self_signed(named("cache.test")), as_cache).await.gets_served().await;
     let other = Identity::self_signed(named("other.test"));
     for tls in [as_cache, "{ca: ca.pem}"] {
-        Pair::trusting(&other, tls).await.is_refused("set `server-name`").await;
+        Pair::trusting(&other, tls).await.gets_refused("set `server-name`").await;
     }
 }
 
@@ -140,15 +143,15 @@ async fn a_whole_chain_in_ca_does_not_excuse_a_wrong_server_name() {
         let leaf = authority.sign(&params, ecdsa());
         let chain = leaf.pem() + &authority.pem();
         let tls = "{ca: ca.pem, server-name: other.test}";
-        Pair::start(leaf.acceptor(ALL_VERSIONS), &chain, tls).await.is_refused(cause).await;
+        Pair::start(leaf.acceptor(ALL_VERSIONS), &chain, tls).await.gets_refused(cause).await;
     }
-    Pair::trusting(&authority.sign(&nameless(), ecdsa()), "{ca: ca.pem}").await.is_served().await;
+    Pair::trusting(&authority.sign(&nameless(), ecdsa()), "{ca: ca.pem}").await.gets_served().await;
 }
 
 #[tokio::test]
 async fn only_an_exact_match_in_ca_is_trusted_by_itself() {
     let own = Identity::self_signed(nameless());
-    Pair::trusting(&own, "on").await.is_refused("add it to `ca`").await;
+    Pair::trusting(&own, "on").await.gets_refused("add it to `ca`").await;
 
     // The subject and the key are the same, and only the dates differ.
     let mut params = nameless();
@@ -156,12 +159,12 @@ async fn only_an_exact_match_in_ca_is_trusted_by_itself() {
     params.not_before = date_time_ymd(2001, 1, 1);
     let ca = params.self_signed(&own.key).unwrap().pem();
     let renewed = Pair::start(own.acceptor(ALL_VERSIONS), &ca, "{ca: ca.pem}").await;
-    renewed.is_refused("add it to `ca`").await;
+    renewed.gets_refused("add it to `ca`").await;
 
     let authority = Authority::new();
-    Pair::start(authority.acceptor("127.0.0.1"), &authority.pem(), "on").await.is_served().await;
+    Pair::start(authority.acceptor("127.0.0.1"), &authority.pem(), "on").await.gets_served().await;
     let stranger = Pair::start(authority.acceptor("127.0.0.1"), &own.pem(), "{ca: ca.pem}").await;
-    stranger.is_refused("no trusted authority").await;
+    stranger.gets_refused("no trusted authority").await;
 }
 
 #[tokio::test]
@@ -172,9 +175,9 @@ async fn a_backend_s_certificate_is_refused_outside_its_dates() {
         (dated(3001, 3002), "is not valid until 3001-01-01T00:00:00Z"),
     ] {
         let issued = authority.sign(&params, ecdsa()).acceptor(ALL_VERSIONS);
-        Pair::start(issued, &authority.pem(), "{ca: ca.pem}").await.is_refused(cause).await;
+        Pair::start(issued, &authority.pem(), "{ca: ca.pem}").await.gets_refused(cause).await;
         let own = Identity::self_signed(params);
-        Pair::trusting(&own, "{ca: ca.pem}").await.is_refused(cause).await;
+        Pair::trusting(&own, "{ca: ca.pem}").await.gets_refused(cause).await;
     }
 }
 

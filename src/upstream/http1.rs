@@ -4,6 +4,9 @@
 //! times a request. Polling the connection in place, behind a waker that only leaves a note, saves
 //! those trips through the scheduler.
 
+#[allow(dead_code, unused_imports, reason = "the request path does not use it yet")]
+mod codec;
+
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;

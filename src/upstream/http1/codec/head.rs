@@ -1,0 +1,307 @@
+//! Parses a response head, and works out from it how the body is framed.
+
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use httparse::{Header, ParserConfig, Status};
+
+use super::body::BodyDecoder;
+use super::error::{Error, Limits, MAX_INTERIM_RESPONSES};
+use crate::fields::{self, ConnectionOptions};
+
+/// A head with up to this many fields is parsed without an allocation for them.
+const USUAL_FIELDS: usize = 64;
+
+/// hyper parses the client's next request into the map of this response. With this much room, that
+/// request and the fields that limpet adds to it seldom make the map grow.
+const LEAST_CAPACITY: usize = 24;
+
+pub struct HeadParser {
+    limits: Limits,
+    is_head_request: bool,
+    /// How much of the input is known to hold no whole head.
+    scanned: usize,
+    interim_responses: u32,
+}
+
+/// The head of a final response, or of a 101.
+pub struct Head {
+    pub status: StatusCode,
+    /// `None` if it is the usual one for the status.
+    pub reason: Option<Bytes>,
+    /// Without the hop-by-hop ones, and with at most one length. A 101 keeps `Upgrade`.
+    pub fields: HeaderMap,
+    pub body: BodyDecoder,
+    pub reuse: Reuse,
+    /// The head as it came.
+    pub raw: Bytes,
+}
+
+/// Whether the connection may carry another request, if the body ends exactly and nothing follows.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reuse {
+    Never,
+    Allowed,
+    /// The backend has said that it closes the connection after this long without a request.
+    Within(Duration),
+}
+
+impl HeadParser {
+    pub fn new(method: &Method, limits: Limits) -> Self {
+        Self { limits, is_head_request: method == Method::HEAD, scanned: 0, interim_responses: 0 }
+    }
+
+    /// `None` until the head is whole. Interim responses before it are skipped.
+    #[inline]
+    pub fn parse(&mut self, input: &mut Bytes) -> Result<Option<Head>, Error> {
+        while self.may_hold_a_head(input) {
+            let Some(head) = self.parse_one(input)? else { break };
+            if !head.status.is_informational() || head.status == StatusCode::SWITCHING_PROTOCOLS {
+                return Ok(Some(head));
+            }
+            self.scanned = 0;
+            self.interim_responses += 1;
+            if self.interim_responses > MAX_INTERIM_RESPONSES {
+                return Err(Error::TooManyInterim);
+            }
+        }
+        self.scanned = input.len();
+        if input.len() >= self.limits.bytes { Err(Error::HeadTooLarge) } else { Ok(None) }
+    }
+
+    /// A head that trickles in is parsed again only when an empty line has come, or the work would
+    /// grow with the square of its size.
+    fn may_hold_a_head(&self, input: &[u8]) -> bool {
+        if self.scanned == 0 {
+            return !input.is_empty();
+        }
+        // The empty line may have begun in the last two bytes of the old input.
+        let new = &input[self.scanned.saturating_sub(2).min(input.len())..];
+        new.windows(2).any(|end| end == b"\n\n") || new.windows(3).any(|end| end == b"\n\r\n")
+    }
+
+    fn parse_one(&self, input: &mut Bytes) -> Result<Option<Head>, Error> {
+        let parsed = {
+            let mut slots = [MaybeUninit::uninit(); USUAL_FIELDS];
+            self.parse_with(input, &mut slots[..self.limits.fields.min(USUAL_FIELDS)])
+        };
+        let parsed = match parsed {
+            Err(Error::TooManyFields) if self.limits.fields > USUAL_FIELDS => {
+                self.parse_with(input, &mut vec![MaybeUninit::uninit(); self.limits.fields])
+            }
+            parsed => parsed,
+        };
+        if let Ok(Some(head)) = &parsed {
+            bytes::Buf::advance(input, head.raw.len());
+        }
+        parsed
+    }
+
+    fn parse_with<'a>(
+        &self,
+        input: &'a Bytes,
+        slots: &mut [MaybeUninit<Header<'a>>],
+    ) -> Result<Option<Head>, Error> {
+        let mut response = httparse::Response::new(&mut []);
+        // A proxy may, or must, mend these three and pass the response on (RFC 9112, sections 4,
+        // 5.1 and 5.2). The client gets a head that is written anew.
+        let parsed = ParserConfig::default()
+            .allow_multiple_spaces_in_response_status_delimiters(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .parse_response_with_uninit_headers(&mut response, input, slots);
+        let length = match parsed {
+            Ok(Status::Complete(length)) if length <= self.limits.bytes => length,
+            Ok(Status::Complete(_)) => return Err(Error::HeadTooLarge),
+            Ok(Status::Partial) => return Ok(None),
+            Err(httparse::Error::TooManyHeaders) => return Err(Error::TooManyFields),
+            Err(_) if !input.trim_ascii_start().starts_with(b"HTTP/") => {
+                return Err(Error::NotHttp);
+            }
+            Err(cause) => return Err(Error::Malformed(cause)),
+        };
+        let status = response.code.and_then(|code| StatusCode::from_u16(code).ok());
+        let status = status.ok_or(Error::Malformed(httparse::Error::Status))?;
+        let reason = response.reason.filter(|&reason| Some(reason) != status.canonical_reason());
+        let (fields, control) = sort_fields(input, response.headers, status)?;
+        let (body, reuse) = self.frame(status, response.version == Some(1), control)?;
+        Ok(Some(Head {
+            status,
+            reason: reason.map(|reason| Bytes::copy_from_slice(reason.as_bytes())),
+            fields,
+            body,
+            reuse,
+            raw: input.slice(..length),
+        }))
+    }
+
+    /// The rules of RFC 9112, section 6.3, in their order.
+    fn frame(
+        &self,
+        status: StatusCode,
+        is_http11: bool,
+        control: Control,
+    ) -> Result<(BodyDecoder, Reuse), Error> {
+        let Control { connection, length, coding, keep_alive_timeout } = control;
+        if status.is_informational() {
+            return Ok((BodyDecoder::with_length(0), Reuse::Never));
+        }
+        if coding == Coding::Other {
+            return Err(Error::UnknownCoding);
+        }
+        let is_chunked = coding == Coding::Chunked;
+        let is_in_doubt = length == Length::Invalid
+            || (is_chunked && (length != Length::Absent || !is_http11))
+            // A backend that announces a body on a 204 may well go on to send it.
+            || (status == StatusCode::NO_CONTENT
+                && (is_chunked || matches!(length, Length::Known(1..))));
+        let persists = !connection.close && (is_http11 || connection.keep_alive);
+        let reuse = match keep_alive_timeout {
+            _ if is_in_doubt || !persists => Reuse::Never,
+            Some(timeout) => Reuse::Within(timeout),
+            None => Reuse::Allowed,
+        };
+        let has_no_body = self.is_head_request
+            || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        match length {
+            _ if has_no_body => Ok((BodyDecoder::with_length(0), reuse)),
+            _ if is_chunked && !is_http11 => Err(Error::CodingInHttp10),
+            _ if is_chunked => Ok((BodyDecoder::chunked(self.limits, connection.named), reuse)),
+            Length::Known(length) => Ok((BodyDecoder::with_length(length), reuse)),
+            Length::Invalid => Err(Error::BadLength),
+            Length::Absent => Ok((BodyDecoder::until_close(), Reuse::Never)),
+        }
+    }
+}
+
+/// What a head says about its own framing and its connection.
+#[derive(Default)]
+struct Control {
+    connection: ConnectionOptions,
+    length: Length,
+    coding: Coding,
+    keep_alive_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Length {
+    #[default]
+    Absent,
+    Known(u64),
+    Invalid,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Coding {
+    #[default]
+    None,
+    Chunked,
+    Other,
+}
+
+/// Parts the fields that are passed on from those that are meant for limpet, in one pass.
+#[inline]
+fn sort_fields(
+    input: &Bytes,
+    parsed: &[Header<'_>],
+    status: StatusCode,
+) -> Result<(HeaderMap, Control), Error> {
+    let mut passed = HeaderMap::try_with_capacity(parsed.len().max(LEAST_CAPACITY))
+        .map_err(|_| Error::TooManyFields)?;
+    let mut control = Control::default();
+    let mut is_length_plain = true;
+    let is_switching = status == StatusCode::SWITCHING_PROTOCOLS;
+    for field in parsed {
+        let name = HeaderName::from_bytes(field.name.as_bytes())
+            .map_err(|_| Error::Malformed(httparse::Error::HeaderName))?;
+        match name.as_str() {
+            "content-length" => {
+                is_length_plain &= control.length == Length::Absent && !field.value.contains(&b',');
+                control.length = control.length.and(field.value);
+            }
+            "upgrade" if is_switching => {}
+            other if fields::is_hop_by_hop(other) => {
+                control.add_hop_by_hop(other, field.value);
+                continue;
+            }
+            _ => {}
+        }
+        let value = HeaderValue::from_maybe_shared(input.slice_ref(field.value))
+            .or_else(|_| unfold(field.value))?;
+        passed.try_append(name, value).map_err(|_| Error::TooManyFields)?;
+    }
+
+    control.connection.named.retain(|name| !(is_switching && name == UPGRADE));
+    fields::remove_all(&mut passed, &control.connection.named);
+    match (control.length, control.coding) {
+        (Length::Absent, _) => {}
+        (Length::Known(_), Coding::None) if is_length_plain => {}
+        (Length::Known(length), Coding::None) => {
+            passed.try_insert(CONTENT_LENGTH, length.into()).map_err(|_| Error::TooManyFields)?;
+        }
+        _ => drop(passed.remove(CONTENT_LENGTH)),
+    }
+    Ok((passed, control))
+}
+
+impl Control {
+    #[inline]
+    fn add_hop_by_hop(&mut self, name: &str, value: &[u8]) {
+        match name {
+            "connection" => self.connection.add_line(value),
+            "transfer-encoding" => {
+                let mut codings = fields::elements(value);
+                let is_only_chunked = self.coding == Coding::None
+                    && codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
+                    && codings.next().is_none();
+                self.coding = if is_only_chunked { Coding::Chunked } else { Coding::Other };
+            }
+            "keep-alive" => {
+                let timeout = fields::elements(value).find_map(timeout_parameter);
+                self.keep_alive_timeout = timeout.or(self.keep_alive_timeout);
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Length {
+    /// A length may be repeated, on one line or several, if it is the same each time (RFC 9110,
+    /// section 8.6).
+    fn and(self, line: &[u8]) -> Self {
+        line.split(|&byte| byte == b',').fold(self, |known, text| {
+            match (known, decimal(text.trim_ascii())) {
+                (Self::Absent, Some(length)) => Self::Known(length),
+                (Self::Known(earlier), Some(length)) if earlier == length => known,
+                _ => Self::Invalid,
+            }
+        })
+    }
+}
+
+/// Digits only: `str::parse` would take a sign too.
+fn decimal(text: &[u8]) -> Option<u64> {
+    let append = |number: u64, &byte: &u8| {
+        number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into())
+    };
+    text.iter().try_fold(0, append).filter(|_| !text.is_empty())
+}
+
+/// The `timeout=5` of `Keep-Alive: timeout=5, max=100`.
+fn timeout_parameter(parameter: &[u8]) -> Option<Duration> {
+    let (name, value) = str::from_utf8(parameter).ok()?.split_once('=')?;
+    let seconds = decimal(value.trim().trim_matches('"').as_bytes())?;
+    name.trim().eq_ignore_ascii_case("timeout").then(|| Duration::from_secs(seconds))
+}
+
+/// Joins the lines of a folded value with single spaces.
+#[cold]
+fn unfold(value: &[u8]) -> Result<HeaderValue, Error> {
+    let lines = value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let lines: Vec<_> = lines.filter(|line| !line.is_empty()).collect();
+    HeaderValue::from_bytes(&lines.join(&b' '))
+        .map_err(|_| Error::Malformed(httparse::Error::HeaderValue))
+}

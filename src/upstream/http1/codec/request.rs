@@ -1,0 +1,113 @@
+//! Writes a request. Its framing comes from the body alone, never from a field that a client sent.
+
+use std::io::Write;
+
+use http::header::{CONTENT_LENGTH, TRAILER, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use crate::fields;
+
+pub struct RequestHead<'a> {
+    pub method: &'a Method,
+    /// In origin form, or `*`.
+    pub target: &'a str,
+    pub fields: &'a HeaderMap,
+    /// Written after `fields`: those that are for this hop, and a Host that `fields` lacks.
+    pub extra: &'a [(HeaderName, HeaderValue)],
+    pub framing: Framing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Framing {
+    NoBody,
+    Length(u64),
+    Chunked,
+}
+
+pub struct BodyEncoder(State);
+
+enum State {
+    Length { left: u64 },
+    Chunked { declared_trailers: Vec<HeaderName> },
+}
+
+#[inline]
+pub fn write_head(head: &RequestHead<'_>, out: &mut Vec<u8>) -> BodyEncoder {
+    out.extend_from_slice(head.method.as_str().as_bytes());
+    out.push(b' ');
+    out.extend_from_slice(head.target.as_bytes());
+    out.extend_from_slice(b" HTTP/1.1\r\n");
+    let mut framing = head.framing;
+    for (name, value) in head.fields {
+        match *name {
+            // Some servers insist on `Content-Length: 0` for a POST, so a client's is kept.
+            CONTENT_LENGTH if framing == Framing::NoBody => framing = Framing::Length(0),
+            CONTENT_LENGTH | TRANSFER_ENCODING => {}
+            _ => write_field(name, value.as_bytes(), out),
+        }
+    }
+    for (name, value) in head.extra {
+        write_field(name, value.as_bytes(), out);
+    }
+    let state = match framing {
+        Framing::NoBody => State::Length { left: 0 },
+        Framing::Length(length) => {
+            write_field(&CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes(), out);
+            State::Length { left: length }
+        }
+        Framing::Chunked => {
+            write_field(&TRANSFER_ENCODING, b"chunked", out);
+            let names = fields::list(head.fields, TRAILER).flat_map(HeaderName::from_bytes);
+            State::Chunked { declared_trailers: names.collect() }
+        }
+    };
+    out.extend_from_slice(b"\r\n");
+    BodyEncoder(state)
+}
+
+#[inline]
+fn write_field(name: &HeaderName, value: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(name.as_str().as_bytes());
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+impl BodyEncoder {
+    /// Nothing past the declared length is written: the backend would read it as a new request.
+    pub fn write_data(&mut self, data: &[u8], out: &mut Vec<u8>) {
+        match &mut self.0 {
+            State::Length { left } => {
+                let count = usize::try_from(*left).map_or(data.len(), |left| left.min(data.len()));
+                out.extend_from_slice(&data[..count]);
+                *left -= count as u64;
+            }
+            // An empty chunk would end the body.
+            State::Chunked { .. } if data.is_empty() => {}
+            State::Chunked { .. } => {
+                // Writing to a vector cannot fail.
+                let _ = write!(out, "{:x}\r\n", data.len());
+                out.extend_from_slice(data);
+                out.extend_from_slice(b"\r\n");
+            }
+        }
+    }
+
+    /// Ends the body. Only a chunked one can carry trailers, and only those that its head declared.
+    pub fn write_end(&mut self, trailers: Option<&HeaderMap>, out: &mut Vec<u8>) {
+        let State::Chunked { declared_trailers } = &self.0 else { return };
+        out.extend_from_slice(b"0\r\n");
+        for (name, value) in trailers.into_iter().flatten() {
+            if declared_trailers.contains(name) {
+                write_field(name, value.as_bytes(), out);
+            }
+        }
+        out.extend_from_slice(b"\r\n");
+        self.0 = State::Length { left: 0 };
+    }
+
+    /// Whether all that the head announced has been written.
+    pub fn has_ended(&self) -> bool {
+        matches!(self.0, State::Length { left: 0 })
+    }
+}

@@ -4,6 +4,8 @@
 //! worker is a thread with its own runtime and its own connections to backends.
 
 mod accept;
+#[allow(dead_code, reason = "the connections do not use it yet")]
+mod activity;
 mod close;
 mod connection;
 mod handshake;

@@ -12,7 +12,6 @@ mod cli;
 mod clock;
 mod config;
 mod demo;
-#[expect(dead_code, reason = "the request path does not use it yet")]
 mod fields;
 mod fleet;
 mod key;

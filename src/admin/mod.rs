@@ -8,15 +8,16 @@ mod routes;
 
 use std::convert::Infallible;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 
 use crate::fleet::Control;
-use crate::net::Tally;
 
 const MAX_CONNECTIONS: usize = 256;
 /// For each request head, and so also for an idle connection.
@@ -25,15 +26,13 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const LIFETIME: Duration = Duration::from_secs(60);
 
 pub async fn serve(listener: TcpListener, control: Rc<Control>) {
-    let open = Tally::default();
-    loop {
-        let accepted =
-            if open.count() < MAX_CONNECTIONS { listener.accept().await.ok() } else { None };
-        let Some((tcp, _)) = accepted else {
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        let Ok((tcp, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let (control, ticket) = (control.clone(), open.ticket());
+        let control = control.clone();
         let service = service_fn(move |request: http::Request<_>| {
             // Its own task, so that a caller who hangs up cannot cancel a change half-way.
             let answer =
@@ -51,7 +50,8 @@ pub async fn serve(listener: TcpListener, control: Rc<Control>) {
             .half_close(true)
             .serve_connection(TokioIo::new(tcp), service);
         tokio::task::spawn_local(async move {
-            let (mut connection, _ticket) = (std::pin::pin!(connection), ticket);
+            let _permit = permit;
+            let mut connection = std::pin::pin!(connection);
             if tokio::time::timeout(LIFETIME, &mut connection).await.is_err() {
                 connection.as_mut().graceful_shutdown();
                 let _ = tokio::time::timeout(LIFETIME, connection).await;

@@ -100,6 +100,10 @@ fn parse_json(line: &[u8]) -> Option<Request<'_>> {
         client: Option<String>,
     }
     let Entry { target, host, key, pool, client } = serde_json::from_slice(line).ok()?;
+    // limpet logs this for a head that it could not parse.
+    if target == "-" {
+        return None;
+    }
     let url = host.map(|host| format!("http://{host}{target}")).unwrap_or(target);
     Some(Request {
         target: url.into_bytes().into(),
@@ -136,7 +140,7 @@ fn unescape(mut text: &[u8]) -> Cow<'_, [u8]> {
 mod tests {
     use super::*;
 
-    const LINES: [(&str, Option<&str>); 9] = [
+    const LINES: [(&str, Option<&str>); 10] = [
         ("/a?b=1", Some("/a?b=1")),
         ("{tag}key", Some("{tag}key")),
         ("GET /a HTTP/1.1", Some("/a")),
@@ -150,6 +154,7 @@ mod tests {
             Some("http://h/a"),
         ),
         (r#"{"host":"h","target":"/a"}"#, Some("http://h/a")),
+        (r#"{"host":null,"target":"-","status":400}"#, None),
         (r#"::1 - - [1/Jan/2026:00:00:01 +0000] "-" 400 0 "-" "-""#, None),
         ("not a request", None),
     ];
@@ -176,6 +181,6 @@ mod tests {
             text.extend([&line, *rng.choice(&[&b"\n"[..], b"\r\n", b"\r"]).unwrap()].concat());
         }
         let summary = replay(Lines::new(Box::new(io::Cursor::new(text))).unwrap(), |_| ()).unwrap();
-        assert_eq!(summary.requests + summary.unreadable, 4500);
+        assert_eq!(summary.requests + summary.unreadable, 5000);
     }
 }

@@ -31,6 +31,27 @@ pub struct Ejection {
     pub max_duration: Duration,
 }
 
+/// A failure in real traffic. A number identifies the request, so that one which keeps failing
+/// counts once.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Strike {
+    /// The request never reached the backend.
+    Unreachable,
+    /// The backend had the request and gave no response, which may be the request's own doing.
+    Unanswered(u64),
+    /// The response had a status that the config counts as a failure.
+    Status(u64),
+}
+
+/// What a backend's strikes amount to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Suspicion {
+    TooFew,
+    /// There are enough, but a client could have caused some of them.
+    Unconfirmed,
+    Certain,
+}
+
 #[derive(Clone, Debug)]
 pub struct Health {
     pub probed: Probed,
@@ -44,8 +65,8 @@ pub struct Health {
     streak: u32,
     up_since: Time,
     warm_up: bool,
-    /// Failures since the last answer, each with the request that may be to blame for it.
-    strikes: Vec<Option<u64>>,
+    /// The latest failures since the last answer.
+    strikes: Vec<Strike>,
     ejected_until: Time,
     last_ejection: Duration,
 }
@@ -104,17 +125,25 @@ impl Health {
         self.probe_reason.clear();
     }
 
-    /// Counts a failure and says whether the backend deserves ejection. `request` identifies a
-    /// request that reached the backend: however often it fails, it counts once.
-    pub fn failed(&mut self, request: Option<u64>, rule: Ejection, now: Time) -> bool {
+    pub fn failed(&mut self, strike: Strike, rule: Ejection, now: Time) -> Suspicion {
         if now < self.ejected_until {
-            return false;
+            return Suspicion::TooFew;
         }
-        let known = request.is_some() && self.strikes.contains(&request);
-        if !known && self.strikes.len() < rule.failures as usize {
-            self.strikes.push(request);
+        if strike == Strike::Unreachable || !self.strikes.contains(&strike) {
+            self.strikes.push(strike);
+            self.strikes.drain(..self.strikes.len().saturating_sub(rule.failures as usize));
         }
-        self.strikes.len() >= rule.failures as usize
+        self.suspicion(rule)
+    }
+
+    pub fn suspicion(&self, rule: Ejection) -> Suspicion {
+        if self.strikes.len() < rule.failures as usize {
+            Suspicion::TooFew
+        } else if self.strikes.iter().any(|strike| matches!(strike, Strike::Unanswered(_))) {
+            Suspicion::Unconfirmed
+        } else {
+            Suspicion::Certain
+        }
     }
 
     /// Takes the backend out, for twice as long as last time unless it has long been well.
@@ -194,9 +223,20 @@ mod tests {
     #[test]
     fn one_request_that_keeps_failing_is_one_strike() {
         let mut health = Health::new(Probed::Up, true);
-        assert!((0..50).all(|_| !health.failed(Some(7), RULE, Time::ZERO)));
-        assert!(!health.failed(None, RULE, Time::ZERO));
-        assert!(health.failed(None, RULE, Time::ZERO));
+        let mut fail = |strike| health.failed(strike, RULE, Time::ZERO);
+        assert!((0..50).all(|_| fail(Strike::Status(7)) == Suspicion::TooFew));
+        assert_eq!(fail(Strike::Unreachable), Suspicion::TooFew);
+        assert_eq!(fail(Strike::Unreachable), Suspicion::Certain);
+    }
+
+    #[test]
+    fn failures_that_a_client_could_have_caused_are_never_proof() {
+        let mut health = Health::new(Probed::Up, true);
+        let mut fail = |strike| health.failed(strike, RULE, Time::ZERO);
+        assert!((0..50).all(|path| fail(Strike::Unanswered(path)) != Suspicion::Certain));
+        assert_eq!(fail(Strike::Unreachable), Suspicion::Unconfirmed);
+        assert_eq!(fail(Strike::Unreachable), Suspicion::Unconfirmed);
+        assert_eq!(fail(Strike::Unreachable), Suspicion::Certain);
     }
 
     #[test]

@@ -15,6 +15,6 @@ mod warm_up;
 
 pub use backend::{Backend, Lease};
 pub use budget::RetryBudget;
-pub use health::{Ejection, Health, Probed, Thresholds};
+pub use health::{Ejection, Health, Probed, Strike, Suspicion, Thresholds};
 pub use pick::{Reason, Refusal};
 pub use snapshot::{Rules, Seat, Snapshot};

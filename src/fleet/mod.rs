@@ -3,6 +3,7 @@
 //! Workers only read, through [`State`]. Every change goes through [`Control`], on one thread.
 
 mod control;
+mod ejection;
 mod local;
 mod pool;
 mod prober;
@@ -10,6 +11,7 @@ mod roster;
 mod state;
 
 pub use control::{Control, DrainError};
+pub use ejection::blame;
 pub use local::{LocalState, StateCache};
 pub use pool::{Backend, Lease, Pool, Seat, Snapshot};
 pub use state::{Checked, Fleet, State};

@@ -1,26 +1,21 @@
 //! A pool as requests see it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tracing::warn;
 
-use crate::balance::{self, Ejection, RetryBudget};
+use crate::balance::{self, RetryBudget};
 use crate::clock::Time;
 use crate::config;
-use crate::telemetry::{BackendCounters, HotKeys, PerThread, PoolCounters};
+use crate::telemetry::{BackendCounters, HotKeys, PerThread, PoolCounters, Throttle};
 use crate::upstream::{Failure, Target};
 
 pub type Backend = balance::Backend<Peer>;
 pub type Lease = balance::Lease<Peer>;
 pub type Seat = balance::Seat<Peer>;
 pub type Snapshot = balance::Snapshot<Peer>;
-
-/// Failed requests to a backend are logged at most this often; all are counted.
-const LOG_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Pool {
     pub name: String,
@@ -40,7 +35,7 @@ pub struct Live {
     /// Since when, and why, DNS has not been answering.
     pub stale: ArcSwapOption<(Time, String)>,
     /// Makes counting the ejected and ejecting one more a single step.
-    ejecting: std::sync::Mutex<()>,
+    pub(super) ejecting: std::sync::Mutex<()>,
 }
 
 /// What the proxy keeps with each backend.
@@ -48,7 +43,9 @@ pub struct Peer {
     pub pool: String,
     pub target: ArcSwap<Target>,
     pub counters: PerThread<BackendCounters>,
-    quiet_until: AtomicU64,
+    /// The time from which it may be asked for a sign of life. That is never while it is being asked.
+    pub(super) may_ask_from: AtomicU64,
+    failure_log: Throttle,
 }
 
 impl Live {
@@ -71,47 +68,21 @@ impl Peer {
             pool: pool.to_owned(),
             target: target.into(),
             counters: PerThread::default(),
-            quiet_until: AtomicU64::new(0),
+            may_ask_from: AtomicU64::new(Time::ZERO.0),
+            failure_log: Throttle::new(),
         }
     }
 
     /// Counts a failure, and now and then logs one.
     pub fn failed(&self, backend: &str, failure: &Failure) {
         self.counters.local().errors[failure.kind].add(1);
-        let now = Time::now();
-        if self
-            .quiet_until
-            .fetch_update(Relaxed, Relaxed, |until| (until <= now.0).then_some((now + LOG_EVERY).0))
-            .is_ok()
-        {
+        if self.failure_log.allows(Time::now()) {
             warn!(
                 pool = self.pool,
                 backend,
                 cause = failure.to_string(),
                 "request to backend failed"
             );
-        }
-    }
-}
-
-impl Pool {
-    /// Holds a failure against the backend, and ejects it if that is one too many. `request`
-    /// identifies a request that may itself be the cause.
-    pub fn blame(&self, backend: &Backend, request: Option<u64>, cause: &dyn std::fmt::Display) {
-        let Some(settings) = &*self.config.ejection else { return };
-        let rule = Ejection {
-            failures: *settings.failures,
-            duration: settings.duration.0,
-            max_duration: settings.max_duration.0,
-        };
-        let now = Time::now();
-        let _turn = self.live.ejecting.lock();
-        if backend.health(|health| health.failed(request, rule, now))
-            && self.live.snapshot.load().may_eject(*settings.max_percent, now)
-        {
-            let reason = format!("{} requests in a row failed; the last: {cause}", rule.failures);
-            let span = backend.health(|health| health.eject(reason.clone(), rule, now));
-            warn!(pool = self.name, backend = backend.name, reason, duration = %humantime::format_duration(span), "backend is ejected");
         }
     }
 }

@@ -3,15 +3,15 @@
 //! A connection lives on one thread, so what it shares is `Rc` and `Cell`, not atomics.
 
 mod alarm;
+mod observed;
 mod socket;
 mod stream;
-mod tally;
 pub mod tls;
 
 pub use alarm::Alarm;
-pub use socket::{Socket, Wire, tune};
-pub use stream::{KeepOpen, Stream};
-pub use tally::{Tally, Ticket};
+pub use observed::{Event, Observed, Observer};
+pub use socket::{Socket, tune};
+pub use stream::Stream;
 
 /// A task on this thread that ends when its owner drops it.
 pub struct Task(tokio::task::JoinHandle<()>);

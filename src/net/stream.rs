@@ -2,15 +2,18 @@
 
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
-use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll, ready};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::task::coop::unconstrained;
 use tokio_rustls::TlsStream;
 
-use super::{Socket, Wire};
+use super::Socket;
+
+/// The most that TLS holds for a peer that is not reading: two records.
+const MAX_TLS_UNSENT: usize = 32 << 10;
 
 pub struct Stream {
     /// Returned by the next reads, before anything more from the transport.
@@ -38,13 +41,35 @@ impl Stream {
     }
 
     pub fn tls(tls: impl Into<TlsStream<Self>>) -> Self {
-        Self { ahead: Bytes::new(), transport: Transport::Tls(Box::new(tls.into())) }
+        let mut tls = Box::new(tls.into());
+        match &mut *tls {
+            TlsStream::Client(tls) => tls.get_mut().1.set_buffer_limit(Some(MAX_TLS_UNSENT)),
+            TlsStream::Server(tls) => tls.get_mut().1.set_buffer_limit(Some(MAX_TLS_UNSENT)),
+        }
+        Self { ahead: Bytes::new(), transport: Transport::Tls(tls) }
     }
 
-    pub fn wire(&self) -> &Rc<Wire> {
-        match &self.transport {
-            Transport::Plain(socket) => socket.wire(),
-            Transport::Tls(tls) => tls.get_ref().0.wire(),
+    #[inline]
+    pub fn socket(&self) -> &Socket {
+        let mut stream = self;
+        loop {
+            match &stream.transport {
+                Transport::Plain(socket) => return socket,
+                Transport::Tls(tls) => stream = tls.get_ref().0,
+            }
+        }
+    }
+
+    /// Whether neither data nor a close has come. If something has, the stream is of no more use.
+    #[inline]
+    pub fn is_silent(&mut self) -> bool {
+        match &mut self.transport {
+            _ if !self.ahead.is_empty() => false,
+            Transport::Plain(socket) => socket.is_silent(),
+            // Only TLS can tell data from its own messages, such as a session ticket.
+            Transport::Tls(tls) => pin!(unconstrained(tls.read_u8()))
+                .poll(&mut Context::from_waker(Waker::noop()))
+                .is_pending(),
         }
     }
 
@@ -65,7 +90,7 @@ impl Stream {
         Poll::Ready(Ok(buf.filled().len()))
     }
 
-    /// Puts back what hyper had read and not used. A copy, so that hyper's buffer is freed.
+    /// Puts back what was read and not used. It is copied, so that the reader's buffer can be freed.
     pub fn unread(&mut self, bytes: &[u8]) {
         self.ahead = [bytes, &self.ahead].concat().into();
     }
@@ -116,50 +141,5 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         on_transport!(self, poll_shutdown(cx))
-    }
-}
-
-/// Lends a stream to hyper, which may not shut it down: it may go on as a tunnel, or need draining.
-pub struct KeepOpen(pub Stream);
-
-impl AsyncRead for KeepOpen {
-    #[inline]
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for KeepOpen {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    #[inline]
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll_flush(cx)
     }
 }

@@ -1,15 +1,20 @@
 //! Why limpet answers a request itself, and what it then says.
 
-use http::StatusCode;
+use http::{HeaderValue, StatusCode};
 
 use crate::balance::Refusal;
-use crate::upstream::{ClientFault, FailureKind};
+use crate::upstream::{ClientFault, FailureKind, Fault};
+
+/// For the responses that have to say which methods work.
+pub const ALLOWED_METHODS: HeaderValue =
+    HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
 
 #[derive(Clone, Copy, Debug)]
 pub enum Error {
     BadRequest(&'static str),
     HeadTooLarge,
     Connect,
+    Trace,
     UnknownCoding,
     NoRoute,
     BroadcastDenied,
@@ -21,7 +26,7 @@ pub enum Error {
 
 /// The error types of RFC 9209, section 2.3, that limpet uses.
 #[derive(Clone, Copy)]
-enum Type {
+pub enum ErrorType {
     Request,
     Denied,
     NotFound,
@@ -38,40 +43,75 @@ enum Type {
     Internal,
 }
 
-pub struct Answer {
+pub struct Explanation {
     pub status: StatusCode,
-    /// For the Proxy-Status field.
-    pub error: &'static str,
+    pub kind: ErrorType,
     /// Fixed text: it tells a client nothing about the backends.
     pub details: &'static str,
 }
 
-impl Error {
-    pub const TYPES: [&str; 14] = [
-        "http_request_error",
-        "http_request_denied",
-        "destination_not_found",
-        "destination_unavailable",
-        "connection_limit_reached",
-        "dns_error",
-        "connection_refused",
-        "connection_timeout",
-        "tls_protocol_error",
-        "connection_terminated",
-        "http_response_timeout",
-        "http_protocol_error",
-        "http_response_incomplete",
-        "proxy_internal_error",
+impl ErrorType {
+    pub const ALL: [Self; 14] = [
+        Self::Request,
+        Self::Denied,
+        Self::NotFound,
+        Self::Unavailable,
+        Self::Limit,
+        Self::Dns,
+        Self::Refused,
+        Self::ConnectTimeout,
+        Self::Tls,
+        Self::Terminated,
+        Self::Timeout,
+        Self::Protocol,
+        Self::Incomplete,
+        Self::Internal,
     ];
 
-    pub fn answer(self) -> Answer {
-        use StatusCode as S;
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Request => "http_request_error",
+            Self::Denied => "http_request_denied",
+            Self::NotFound => "destination_not_found",
+            Self::Unavailable => "destination_unavailable",
+            Self::Limit => "connection_limit_reached",
+            Self::Dns => "dns_error",
+            Self::Refused => "connection_refused",
+            Self::ConnectTimeout => "connection_timeout",
+            Self::Tls => "tls_protocol_error",
+            Self::Terminated => "connection_terminated",
+            Self::Timeout => "http_response_timeout",
+            Self::Protocol => "http_protocol_error",
+            Self::Incomplete => "http_response_incomplete",
+            Self::Internal => "proxy_internal_error",
+        }
+    }
+}
+
+impl From<&Fault> for Error {
+    fn from(fault: &Fault) -> Self {
+        match fault {
+            Fault::Client(fault) => Self::Client(*fault),
+            Fault::Backend(failure) => Self::Backend(failure.kind),
+        }
+    }
+}
+
+impl Error {
+    /// What follows a request that made no sense cannot be trusted to be a request.
+    pub fn ends_the_connection(self) -> bool {
+        matches!(self, Self::BadRequest(_) | Self::Connect | Self::UnknownCoding | Self::Client(_))
+    }
+
+    pub fn explain(self) -> Explanation {
+        use {ErrorType as Type, StatusCode as S};
         let (status, kind, details) = match self {
             Self::BadRequest(details) => (S::BAD_REQUEST, Type::Request, details),
             Self::HeadTooLarge => {
                 (S::REQUEST_HEADER_FIELDS_TOO_LARGE, Type::Request, "the request head is too large")
             }
             Self::Connect => (S::METHOD_NOT_ALLOWED, Type::Denied, "CONNECT is not supported"),
+            Self::Trace => (S::METHOD_NOT_ALLOWED, Type::Denied, "the proxy does not answer TRACE"),
             Self::UnknownCoding => {
                 (S::NOT_IMPLEMENTED, Type::Request, "the only transfer coding supported is chunked")
             }
@@ -128,6 +168,6 @@ impl Error {
                 }
             },
         };
-        Answer { status, error: Self::TYPES[kind as usize], details }
+        Explanation { status, kind, details }
     }
 }

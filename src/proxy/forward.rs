@@ -3,91 +3,85 @@
 use std::rc::Rc;
 
 use http::Response;
+use http::header::SET_COOKIE;
 
-use super::attempts::Attempts;
-use super::relay::{self, Served};
-use super::reply::Content;
-use super::{Error, Exchange, broadcast, session};
+use super::attempt::Attempt;
+use super::error::Error;
+use super::reply::Reply;
+use super::request::{self, Request, Routed};
+use super::retries::Retries;
+use super::{broadcast, session};
 use crate::balance::Refusal;
 use crate::clock::Time;
-use crate::upstream::{Connections, HeaderFields};
+use crate::upstream::{Connections, Fault};
 use crate::{key, telemetry};
 
-pub async fn serve(
-    mut exchange: Exchange,
+#[expect(clippy::manual_async_fn, reason = "an async fn would hold the request twice")]
+pub fn serve(
+    mut routed: Routed,
     connections: Rc<Connections>,
-) -> Result<Response<Content>, Error> {
-    let state = exchange.state.clone();
-    let (mut pool, mut now) = (&state.pools[exchange.pool], exchange.started);
-    if let Some(settings) = broadcast::applies(pool, &exchange) {
-        return Box::pin(broadcast::serve(&exchange, pool, settings, &connections)).await;
-    }
-    // Once for the routed pool, and once more for each fallback.
-    loop {
-        let (key, new_cookie) = session::key(&pool.config, &exchange);
-        if let Some(key) = &key {
-            pool.live.hot_keys.record(key);
+) -> impl Future<Output = Result<Response<Reply>, Error>> {
+    async move {
+        let state = routed.request.arrival.state.clone();
+        let mut pool = &state.pools[routed.pool];
+        if let Some(settings) = broadcast::applies(pool, &routed.request) {
+            return Box::pin(broadcast::serve(&mut routed.request, pool, settings, &connections))
+                .await;
         }
-        exchange.note(|entry| {
-            entry.pool = Some(pool.name.clone());
-            entry.key =
-                key.as_deref().filter(|_| key::is_secret(&pool.config)).map(telemetry::digest);
-        });
-        let fields = HeaderFields::new(std::mem::take(&mut exchange.head.headers));
-        let (call, mut attempts) = (exchange.call(pool, &fields), Attempts::default());
-        pool.live.budget.earn();
+        let Request { head, upload, hop, client_ip, arrival } = &mut routed.request;
+        let mut now = arrival.time;
+        // Once for the routed pool, and once more for each fallback.
+        loop {
+            let (key, new_cookie) = session::key(&pool.config, &request::facts(head, *client_ip));
+            if let Some(key) = &key {
+                pool.live.hot_keys.record(key);
+            }
+            arrival.record.note(|entry| {
+                entry.pool = Some(pool.name.clone());
+                let secret = key.as_deref().filter(|_| key::is_secret(&pool.config));
+                entry.key = secret.map(telemetry::digest);
+            });
+            let call = hop.call(head, pool, arrival);
+            let mut retries = Retries::new(pool);
 
-        let (error, nobody_left) = loop {
-            let picked = pool.live.snapshot.load().pick(
-                key.as_deref(),
-                &attempts.tried,
-                &pool.live.rotation,
-                now,
-            );
-            let (lease, reason) = match picked {
-                Ok(picked) => picked,
-                Err(refusal) => {
-                    let error =
-                        attempts.last_failure.map_or(Error::Refused(refusal), Error::Backend);
-                    break (error, refusal == Refusal::Nobody);
+            let refusal = loop {
+                let attempt =
+                    match Attempt::pick(pool, key.as_deref(), retries.tried(), now, arrival) {
+                        Ok(attempt) => attempt,
+                        Err(refusal) => break Some(refusal),
+                    };
+                let target = attempt.lease.peer.target.load_full();
+                let sharing = hop.sharing(&arrival.client);
+                let outcome = connections.send(&target, &call, upload, sharing, now).await;
+                attempt.count_sent(upload.given());
+                match outcome {
+                    Ok(response) => {
+                        retries.conclude(head, true);
+                        let mut response = attempt.relay(response, head, arrival);
+                        if let Some(cookie) = new_cookie {
+                            response.headers_mut().append(SET_COOKIE, *cookie);
+                        }
+                        return Ok(response);
+                    }
+                    Err(Fault::Client(fault)) => return Err(Error::Client(fault)),
+                    Err(Fault::Backend(failure)) => {
+                        arrival.record.note(|entry| entry.details = Some(failure.to_string()));
+                        now = Time::now();
+                        let may_repeat = call.may_repeat(upload, &failure);
+                        if !retries.failed(&attempt.lease, failure, may_repeat) {
+                            break None;
+                        }
+                    }
                 }
             };
-            lease.peer.counters.local().picks[reason].add(1);
-            exchange.note(|entry| {
-                (entry.backend, entry.reason) = (Some(lease.name.clone()), Some(reason.label()));
-                entry.attempts += 1;
-            });
-
-            let target = lease.peer.target.load_full();
-            let failure = match connections.send(&target, &call, now).await {
-                Err(failure) => failure,
-                Ok(mut response) => match relay::settle_head(&mut response, &exchange) {
-                    Err(failure) => failure,
-                    Ok(cache) => {
-                        attempts.conclude(pool, &call, true);
-                        let served = Served { pool, lease, reason, cache, asked: now, new_cookie };
-                        return Ok(served.relay(response, &exchange));
-                    }
-                },
-            };
-            lease.peer.counters.local().sent.add(exchange.upload.take_sent());
-            if let Some(fault) = exchange.upload.fault() {
-                return Err(Error::Client(fault));
-            }
-            let kind = failure.kind;
-            now = Time::now();
-            if !attempts.failed(pool, &lease, failure, &call) {
-                break (Error::Backend(kind), false);
-            }
-        };
-        attempts.conclude(pool, &call, false);
-        match pool.fallback.filter(|_| nobody_left && attempts.all_unsent()) {
-            Some(fallback) => {
-                (pool, exchange.head.headers) = (&state.pools[fallback], fields.get())
-            }
-            None => {
-                exchange.upload.abandon();
-                return Err(error);
+            retries.conclude(head, false);
+            let may_fall_back = refusal == Some(Refusal::Nobody) && retries.all_unsent();
+            match pool.fallback.filter(|_| may_fall_back) {
+                Some(fallback) => pool = &state.pools[fallback],
+                None => {
+                    let refused = Error::Refused(refusal.unwrap_or(Refusal::Nobody));
+                    return Err(retries.last_failure().map_or(refused, Error::Backend));
+                }
             }
         }
     }

@@ -2,67 +2,74 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::{FORWARDED, HOST, VIA};
+use http::header::{HOST, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
-use super::hop_by_hop::{join, tokens};
-use super::{Error, Exchange};
+use super::error::Error;
+use super::filter::{Filter, Verdict};
+use super::request::{Normalized, Request};
 use crate::config::Cidr;
+use crate::fields;
 
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
-pub fn add(exchange: &mut Exchange) -> Result<(), Error> {
-    let exchange = &mut **exchange;
-    let (headers, client) = (&mut exchange.head.headers, &exchange.client);
-    let via = match exchange.version {
-        Version::HTTP_10 => const { HeaderValue::from_static("1.0 limpet") },
-        Version::HTTP_2 => const { HeaderValue::from_static("2 limpet") },
-        _ => const { HeaderValue::from_static("1.1 limpet") },
-    };
-    if exchange.has_forwarding_fields {
-        let trusted = &exchange.state.config.trusted_proxies;
-        if Cidr::any_contains(trusted, client.peer) {
-            exchange.client_ip = client_behind(client.peer, headers, trusted);
+#[derive(Clone, Copy)]
+pub struct Forwarded;
+
+impl Filter<Normalized> for Forwarded {
+    type Out = Request;
+    type Memo = ();
+
+    #[inline]
+    fn on_request(&self, request: Normalized) -> Result<Verdict<Request>, Error> {
+        let Normalized { mut head, upload, hop, has_forwarding_fields, arrival } = request;
+        let (headers, client) = (&mut head.headers, &arrival.client);
+        let via = match head.version {
+            Version::HTTP_10 => const { HeaderValue::from_static("1.0 limpet") },
+            Version::HTTP_2 => const { HeaderValue::from_static("2 limpet") },
+            _ => const { HeaderValue::from_static("1.1 limpet") },
+        };
+        let mut client_ip = Some(client.peer);
+        if has_forwarding_fields {
+            let trusted = &arrival.state.config.trusted_proxies;
+            if Cidr::any_contains(trusted, client.peer) {
+                client_ip = client_behind(client.peer, headers, trusted);
+            } else {
+                fields::remove_if(headers, |name| {
+                    name == "forwarded" || name.starts_with("x-forwarded-")
+                });
+            }
+            fields::join(headers, FOR, b", ", Some(&client.peer_text));
+            fields::join(headers, VIA, b", ", Some(&via));
         } else {
-            let claims: Vec<_> = headers
-                .keys()
-                .filter(|name| name.as_str().starts_with("x-forwarded-"))
-                .cloned()
-                .collect();
-            claims.iter().chain([&FORWARDED]).for_each(|name| drop(headers.remove(name)));
+            headers.insert(FOR, client.peer_text.clone());
+            headers.insert(VIA, via);
         }
-        join(headers, FOR, b", ", Some(&client.peer_text));
-        join(headers, VIA, b", ", Some(&via));
-    } else {
-        headers.insert(FOR, client.peer_text.clone());
-        headers.insert(VIA, via);
+        let scheme = if client.uses_tls {
+            const { HeaderValue::from_static("https") }
+        } else {
+            const { HeaderValue::from_static("http") }
+        };
+        headers.entry(PROTO).or_insert(scheme);
+        if let Some(host) = headers.get(HOST).cloned() {
+            headers.entry(FORWARDED_HOST).or_insert(host);
+        }
+        arrival.record.note(|entry| entry.client = client_ip.unwrap_or(entry.client));
+        Ok(Verdict::Pass(Request { head, upload, hop, client_ip, arrival }, ()))
     }
-    let scheme = if client.tls {
-        const { HeaderValue::from_static("https") }
-    } else {
-        const { HeaderValue::from_static("http") }
-    };
-    headers.entry(PROTO).or_insert(scheme);
-    if let Some(host) = headers.get(HOST).cloned() {
-        headers.entry(FORWARDED_HOST).or_insert(host);
-    }
-    if let Some(ip) = exchange.client_ip {
-        exchange.note(|entry| entry.client = ip);
-    }
-    Ok(())
 }
 
 /// Whether the client came over TLS, to limpet or to a trusted proxy before it.
 pub fn is_secure(headers: &HeaderMap) -> bool {
-    tokens(headers, PROTO).next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"))
+    fields::list(headers, PROTO).next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"))
 }
 
 /// The nearest hop that is not a trusted proxy. Anything further left is the client's own claim.
 fn client_behind(peer: IpAddr, headers: &HeaderMap, trusted: &[Cidr]) -> Option<IpAddr> {
     let mut client = peer;
-    for hop in tokens(headers, FOR).rev() {
+    for hop in fields::list(headers, FOR).rev() {
         if !Cidr::any_contains(trusted, client) {
             break;
         }

@@ -1,20 +1,28 @@
 //! What happens to a request, as a stack of tower layers.
+//!
+//! ```text
+//! Received ──check──> Normalized ──forwarded──> Request ──route──> Routed ──pick──> Attempt
+//! ```
+//!
+//! Each stage is a type that is whole when it exists. Nothing here knows of sockets or of hyper's
+//! server: a client's protocol supplies a [`Received`], and takes a response whose body is a [`Reply`].
 
-mod attempts;
+mod attempt;
 mod broadcast;
+mod check;
 mod client;
 mod error;
-mod exchange;
+mod filter;
 mod forward;
 mod forwarded;
-mod hop_by_hop;
-mod normalize;
-mod relay;
+mod max_forwards;
+mod record;
 mod reply;
+mod request;
 mod respond;
+mod retries;
 mod route;
 mod session;
-mod step;
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -22,18 +30,19 @@ use std::rc::Rc;
 use http::Response;
 use tower::{Service, ServiceBuilder};
 
-pub use client::{Client, Pulse, Tunnel};
-pub use error::Error;
-pub use exchange::Exchange;
-pub use reply::Reply;
+pub use client::Client;
+pub use error::ErrorType;
+pub use reply::{Reply, Tunnel};
+pub use request::Received;
+pub use respond::note_unparsable;
 
 use crate::upstream::Connections;
+use filter::FilterLayer;
 use respond::RespondLayer;
-use step::StepLayer;
 
 /// The whole proxy for one worker. It is always ready: waiting is the listeners' and the pools' job.
 pub trait Proxy:
-    Service<Exchange, Response = Response<Reply>, Error = Infallible, Future: 'static>
+    Service<Received, Response = Response<Reply>, Error = Infallible, Future: 'static>
     + Clone
     + Unpin
     + 'static
@@ -41,7 +50,7 @@ pub trait Proxy:
 }
 
 impl<S> Proxy for S where
-    S: Service<Exchange, Response = Response<Reply>, Error = Infallible, Future: 'static>
+    S: Service<Received, Response = Response<Reply>, Error = Infallible, Future: 'static>
         + Clone
         + Unpin
         + 'static
@@ -51,8 +60,9 @@ impl<S> Proxy for S where
 pub fn stack(connections: Rc<Connections>) -> impl Proxy {
     ServiceBuilder::new()
         .layer(RespondLayer)
-        .layer(StepLayer(normalize::request))
-        .layer(StepLayer(forwarded::add))
-        .layer(StepLayer(route::choose))
-        .service_fn(move |exchange| forward::serve(exchange, connections.clone()))
+        .layer(FilterLayer(check::Check))
+        .layer(FilterLayer(forwarded::Forwarded))
+        .layer(FilterLayer(max_forwards::MaxForwards))
+        .layer(FilterLayer(route::Route))
+        .service_fn(move |routed| forward::serve(routed, connections.clone()))
 }

@@ -1,18 +1,24 @@
 //! The outermost layer: the one place where an error becomes a response.
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::pin::Pin;
-use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
-use http::{HeaderValue, Method, Response, Version};
+use http::{HeaderValue, Method, Response, StatusCode};
 use pin_project_lite::pin_project;
 use tower::{Layer, Service};
+use tracing::info;
 
-use super::reply::{Content, Recipient};
-use super::{Error, Exchange, Pulse, Reply};
+use super::client::Client;
+use super::error::{ALLOWED_METHODS, Error, ErrorType, Explanation};
+use super::record::Record;
+use super::reply::Reply;
+use super::request::Received;
+use crate::clock::Time;
 use crate::fleet::{LocalState, State};
+use crate::telemetry::{Entry, Throttle};
 
 pub struct RespondLayer;
 
@@ -27,7 +33,7 @@ impl<S> Layer<S> for RespondLayer {
     }
 }
 
-impl<S: Service<Exchange, Response = Response<Content>, Error = Error>> Service<Exchange>
+impl<S: Service<Received, Response = Response<Reply>, Error = Error>> Service<Received>
     for Respond<S>
 {
     type Response = Response<Reply>;
@@ -39,20 +45,14 @@ impl<S: Service<Exchange, Response = Response<Content>, Error = Error>> Service<
     }
 
     #[inline]
-    fn call(&mut self, exchange: Exchange) -> Self::Future {
-        let client = exchange.client.clone();
-        client.requests.update(|requests| requests + 1);
-        let pulse = (exchange.version == Version::HTTP_2).then(Rc::<Pulse>::default);
-        client.pulse.set(pulse.clone());
-        let recipient = Recipient {
-            version: exchange.version,
-            pulse,
-            record: exchange.record.clone(),
-            _open: client.open.ticket(),
-            client,
-        };
-        let (state, is_head) = (exchange.state.clone(), exchange.head.method == Method::HEAD);
-        Responding { inner: self.0.call(exchange), recipient: Some(recipient), state, is_head }
+    fn call(&mut self, request: Received) -> Self::Future {
+        Responding {
+            state: request.arrival.state.clone(),
+            record: request.arrival.record.clone(),
+            is_head: request.head.method == Method::HEAD,
+            is_multiplexed: request.is_multiplexed,
+            inner: self.0.call(request),
+        }
     }
 }
 
@@ -60,62 +60,72 @@ pin_project! {
     pub struct Responding<F> {
         #[pin]
         inner: F,
-        recipient: Option<Recipient>,
         state: LocalState,
+        record: Record,
         is_head: bool,
+        is_multiplexed: bool,
     }
 }
 
-impl<F: Future<Output = Result<Response<Content>, Error>>> Future for Responding<F> {
+impl<F: Future<Output = Result<Response<Reply>, Error>>> Future for Responding<F> {
     type Output = Result<Response<Reply>, Infallible>;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let result = ready!(this.inner.poll(cx));
-        let recipient = this.recipient.take().expect("a future is not polled after it is ready");
-        let response = result.unwrap_or_else(|error| explain(error, &recipient, this.state));
-        if let Some(record) = &recipient.record {
-            record.entry.borrow_mut().status = response.status().as_u16();
-        }
+        let mut response = ready!(this.inner.poll(cx))
+            .unwrap_or_else(|error| explain(error, this.state, this.record, *this.is_multiplexed));
+        let status = response.status();
+        this.record.note(|entry| entry.status = status.as_u16());
         // RFC 9110, section 6.4.1.
-        let bodiless = *this.is_head || matches!(response.status().as_u16(), 204 | 304);
-        Poll::Ready(Ok(response
-            .map(|content| Reply::new(if bodiless { Content::NONE } else { content }, recipient))))
+        if *this.is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+            *response.body_mut() = Reply::own("", this.record);
+        }
+        Poll::Ready(Ok(response))
     }
 }
 
 #[cold]
-fn explain(error: Error, recipient: &Recipient, state: &State) -> Response<Content> {
-    let answer = error.answer();
-    state.metrics.own_responses.with_label_values(&[answer.error]).inc();
-    if let Some(record) = &recipient.record {
-        record.entry.borrow_mut().error = Some(answer.error);
-    }
-    let mut response =
-        Response::new(Content::Own(format!("{}: {}\n", answer.status, answer.details).into()));
-    *response.status_mut() = answer.status;
+fn explain(error: Error, state: &State, record: &Record, is_multiplexed: bool) -> Response<Reply> {
+    let Explanation { status, kind, details } = error.explain();
+    count(kind, &details, state, record);
+    let mut response = Response::new(Reply::own(format!("{status}: {details}\n"), record));
+    *response.status_mut() = status;
     let headers = response.headers_mut();
-    if let Ok(status) =
-        format!("limpet; error={}; details=\"{}\"", answer.error, answer.details).try_into()
-    {
-        headers.insert("proxy-status", status);
+    let proxy_status = format!("limpet; error={}; details=\"{details}\"", kind.label());
+    if let Ok(proxy_status) = proxy_status.try_into() {
+        headers.insert("proxy-status", proxy_status);
     }
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    if matches!(error, Error::Connect) {
-        headers.insert(
-            ALLOW,
-            HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
-        );
+    if status == StatusCode::METHOD_NOT_ALLOWED {
+        headers.insert(ALLOW, ALLOWED_METHODS);
     }
-    // What follows a request that we could not make sense of cannot be trusted to be a request.
-    let confused = matches!(
-        error,
-        Error::BadRequest(_) | Error::Connect | Error::UnknownCoding | Error::Client(_)
-    );
-    if confused && recipient.version != Version::HTTP_2 {
+    if error.ends_the_connection() && !is_multiplexed {
         headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response
+}
+
+/// Leaves a trace of a head that was answered with `status` before it could become a request.
+/// `cause` must not quote it.
+#[cold]
+pub fn note_unparsable(status: StatusCode, cause: &dyn Display, client: &Client, state: &State) {
+    static THROTTLE: Throttle = Throttle::new();
+    let now = Time::now();
+    let record = Record::new(state, now, || Entry::without_head(client.peer));
+    record.note(|entry| entry.status = status.as_u16());
+    count(ErrorType::Request, cause, state, &record);
+    if THROTTLE.allows(now) {
+        info!(peer = %client.peer, status = status.as_u16(), %cause, "request refused");
+    }
+}
+
+fn count(kind: ErrorType, details: &dyn Display, state: &State, record: &Record) {
+    state.metrics.own_responses.with_label_values(&[kind.label()]).inc();
+    record.note(|entry| {
+        entry.error = Some(kind.label());
+        // A failed attempt has left a more exact cause than the one that the client is told.
+        entry.details.get_or_insert_with(|| details.to_string());
+    });
 }

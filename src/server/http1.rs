@@ -2,94 +2,106 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Poll, ready};
 
+use http::StatusCode;
 use hyper::server::conn::http1::Builder;
 use hyper_util::rt::TokioIo;
 use tracing::debug;
 
-use super::connection::Session;
-use super::watchdog::Watchdog;
+use super::activity::Action;
+use super::connection::{Connection, Leftover};
+use super::service::Service;
+use super::ticker::Ticker;
 use super::{close, tunnel};
-use crate::net::{Alarm, KeepOpen, Stream};
-use crate::proxy::Proxy;
+use crate::net::Observed;
+use crate::proxy::{self, Proxy};
 
-/// What hyper may queue for a client, and its largest read from one.
-const BUFFER: usize = 64 << 10;
+/// hyper's largest read from a client, unless a head may be larger.
+const MAX_READ: usize = 64 << 10;
 
-enum End {
-    Quiet,
-    Stalled,
-    Finished(hyper::Result<()>),
+/// A response of up to this size has left when the write returns. Part of a larger one may still be
+/// in the kernel, where a reset would destroy it.
+const SENT_AT_ONCE: u64 = 64 << 10;
+
+#[derive(PartialEq)]
+pub enum Outcome {
+    /// The stream has got back any part of a head that had come.
+    Parked,
+    Closed,
 }
 
-/// Returns the stream if it is to be parked, with any part of a head that has come.
 pub async fn serve<P: Proxy>(
-    stream: Stream,
-    session: &Session<P>,
-    alarm: &mut Alarm,
-) -> Option<Stream> {
-    let Session { client, worker, .. } = session;
-    let mut connection = {
+    connection: &Rc<Connection>,
+    proxy: &P,
+    ticker: &mut Ticker,
+) -> Outcome {
+    let Connection { stream, activity, worker, .. } = &**connection;
+    let mut http = {
         let config = &worker.state().config;
         let head_bytes = *config.limits.header_bytes as usize;
+        let service =
+            Service { connection: connection.clone(), is_multiplexed: false, proxy: proxy.clone() };
         Builder::new()
             .header_read_timeout(None)
             .max_headers(*config.limits.header_fields as usize)
             .max_header_size(head_bytes)
-            .max_buf_size(head_bytes.max(BUFFER))
+            .max_buf_size(head_bytes.max(MAX_READ))
             .preserve_header_case(config.preserve_header_case)
-            .serve_connection(TokioIo::new(KeepOpen(stream)), session.clone())
+            .serve_connection(TokioIo::new(Observed(connection.clone())), service)
     };
-    let mut watchdog = Watchdog::new(client, worker, alarm);
-    let mut closing = false;
     let end = poll_fn(|cx| {
         loop {
-            if let Poll::Ready(result) =
-                client.wire.poll_once(|| Pin::new(&mut connection).poll(cx))
-            {
-                return Poll::Ready(End::Finished(result));
+            if let Poll::Ready(result) = Pin::new(&mut http).poll(cx) {
+                return Poll::Ready(Ok(result));
             }
-            if worker.stopping_since.get().is_some()
-                && client.is_busy()
-                && !std::mem::replace(&mut closing, true)
-            {
-                Pin::new(&mut connection).graceful_shutdown();
-                continue;
-            }
-            let reading = ready!(watchdog.poll(cx));
-            if reading.stalled {
-                return Poll::Ready(End::Stalled);
-            } else if !reading.idle.is_zero() && reading.flushed {
-                return Poll::Ready(End::Quiet);
+            match ready!(ticker.poll(cx, activity, worker)) {
+                Action::Dismiss => Pin::new(&mut http).graceful_shutdown(),
+                action => return Poll::Ready(Err(action)),
             }
         }
     })
     .await;
+    let unused = http.into_parts().read_buf;
+    stream.borrow_mut().unread(&unused);
+    drop(unused);
 
-    let parts = connection.into_parts();
-    let mut stream = parts.io.into_inner().0;
-    stream.unread(&parts.read_buf);
-    drop(parts.read_buf);
-    match (end, client.tunnel.take()) {
-        (End::Quiet, _) => return Some(stream),
-        (End::Stalled, _) => client.wire.abort.set(true),
-        (End::Finished(Ok(())), Some(tunnel)) => {
-            Box::pin(tunnel::run(stream, *tunnel, client, watchdog)).await
+    match end {
+        Err(Action::Park) => return Outcome::Parked,
+        Err(Action::Reset) => stream.borrow().socket().reset_on_close(true),
+        Err(_) => close::at_once(stream),
+        Ok(Err(cause)) if cause.is_parse() => {
+            proxy::note_unparsable(status_for(&cause), &cause, &connection.client, &worker.state());
+            Box::pin(close::lingering(stream)).await;
         }
-        (End::Finished(Err(cause)), _) if !cause.is_parse() => {
-            debug!(peer = %client.peer, %cause, "connection failed")
-        }
-        (End::Finished(result), _) => {
-            let more_may_come =
-                result.is_err() || client.uploader.unfinished.get() > 0 || !stream.ahead.is_empty();
-            // A small response has left by now; part of a large one may still be in the kernel.
-            if more_may_come || client.wire.written.get() > BUFFER as u64 {
-                close::lingering(stream).await;
-            } else {
-                close::at_once(stream);
-            }
-        }
+        Ok(Err(cause)) => debug!(peer = %connection.client.peer, %cause, "connection failed"),
+        Ok(Ok(())) => match connection.sequence.tunnel.take() {
+            Some(tunnel) => Box::pin(tunnel::run(connection, *tunnel, ticker)).await,
+            None if finish(connection) => Box::pin(close::lingering(stream)).await,
+            None => close::at_once(stream),
+        },
     }
-    None
+    Outcome::Closed
+}
+
+/// Prepares an orderly close after the last response, and says whether it has to linger.
+fn finish(connection: &Connection) -> bool {
+    let stream = connection.stream.borrow();
+    if connection.sequence.ends_by_close.get() {
+        stream.socket().reset_on_close(false);
+    }
+    let more_may_come =
+        connection.sequence.leftover.get() != Leftover::None || !stream.ahead.is_empty();
+    more_may_come || stream.socket().written() > SENT_AT_ONCE
+}
+
+/// What hyper has answered to a head that it could not parse.
+fn status_for(error: &hyper::Error) -> StatusCode {
+    // hyper has one test for both kinds of excess, and only its message tells them apart.
+    match error.is_parse_too_large() {
+        true if error.to_string().contains("URI") => StatusCode::URI_TOO_LONG,
+        true => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+        false => StatusCode::BAD_REQUEST,
+    }
 }

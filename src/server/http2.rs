@@ -10,103 +10,79 @@ use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 use tracing::debug;
 
-use super::close;
-use super::connection::{GRACE, Session};
-use super::watchdog::Watchdog;
-use crate::clock::Time;
-use crate::net::{Alarm, Stream};
-use crate::proxy::{Client, Proxy};
+use super::activity::Action;
+use super::connection::Connection;
+use super::service::Service;
+use super::ticker::Ticker;
+use super::{close, stream_watch};
+use crate::net::Observed;
+use crate::proxy::Proxy;
 
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 << 10;
-/// Many stalled uploads still leave room for the others.
-const CONNECTION_WINDOW: u32 = 64 * STREAM_WINDOW;
-/// After GOAWAY, how long a connection with no request may stay silent before it is closed.
-const FAREWELL: Duration = Duration::from_secs(1);
 
-pub async fn serve<P: Proxy>(mut stream: Stream, session: &Session<P>) {
+/// Room for every upload to stall with a full window, so that none can hold up another. h2 also
+/// allows half of this for the overhead of small frames that are waiting.
+const CONNECTION_WINDOW: u32 = MAX_STREAMS * STREAM_WINDOW;
+
+/// The most of one response that waits inside h2 for the socket.
+const SEND_BUFFER: usize = 32 << 10;
+
+/// h2 counts this much for each field beside its name and value (RFC 9113, section 6.5.2).
+const FIELD_OVERHEAD: u32 = 32;
+
+pub async fn serve<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut Ticker) {
     // A client that is still reading sends window updates, which must not meet a closed socket.
-    if converse(&mut stream, session).await {
-        close::lingering(stream).await
+    if converse(connection, proxy, ticker).await {
+        close::lingering(&connection.stream).await
     } else {
-        close::at_once(stream)
+        close::at_once(&connection.stream)
     }
 }
 
 /// Says whether the connection ended by the protocol, not by a time-out.
-async fn converse<P: Proxy>(stream: &mut Stream, session: &Session<P>) -> bool {
-    let Session { client, worker, .. } = session;
-    let mut alarm = Alarm::default();
-    let mut watchdog = Watchdog::new(client, worker, &mut alarm);
-    let (limits, timeouts) = (worker.state().config.limits.clone(), watchdog.timeouts);
-    let connection = Builder::new(Streams { client: client.clone(), stall: timeouts.stall.0 })
-        .max_concurrent_streams(MAX_STREAMS)
-        .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_send_buf_size(64 << 10)
-        // The exact limits are applied later. This leaves room to answer 431 on the one stream.
-        .max_header_list_size(2 * (*limits.header_bytes + 32 * *limits.header_fields))
-        .serve_connection(TokioIo::new(stream), session.clone());
-    let mut connection = pin!(connection);
-    let mut dismissed = None;
+async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut Ticker) -> bool {
+    let Connection { activity, worker, client, .. } = &**connection;
+    let mut http = pin!({
+        let config = &worker.state().config;
+        let head_size = *config.limits.header_bytes + FIELD_OVERHEAD * *config.limits.header_fields;
+        let service =
+            Service { connection: connection.clone(), is_multiplexed: true, proxy: proxy.clone() };
+        Builder::new(Streams { stall: config.timeouts.stall.0 })
+            .max_concurrent_streams(MAX_STREAMS)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_send_buf_size(SEND_BUFFER)
+            // The exact limits are applied later. This leaves room to answer 431 on the one stream.
+            .max_header_list_size(2 * head_size)
+            .serve_connection(TokioIo::new(Observed(connection.clone())), service)
+    });
     poll_fn(|cx| {
         loop {
-            if let Poll::Ready(result) = connection.as_mut().poll(cx) {
+            if let Poll::Ready(result) = http.as_mut().poll(cx) {
                 if let Err(cause) = result {
                     debug!(peer = %client.peer, %cause, "connection failed");
                 }
                 return Poll::Ready(true);
             }
-            let reading = ready!(watchdog.poll(cx));
-            let patience =
-                if client.requests.get() == 0 { timeouts.request_head } else { timeouts.idle };
-            let stopping = watchdog
-                .stopping_for()
-                .is_some_and(|span| client.requests.get() > 0 || span >= GRACE);
-            match dismissed {
-                _ if reading.stalled => return Poll::Ready(false),
-                None if reading.flushed && reading.idle >= patience.0 || stopping => {
-                    connection.as_mut().graceful_shutdown();
-                    dismissed = Some(Time::now());
-                }
-                Some(at) if reading.flushed => {
-                    // A client that chatters without ever asking for anything is not waited on for ever.
-                    let waited = reading.idle.min(Time::now().since(at));
-                    if waited.min(reading.silent) >= FAREWELL.min(patience.0)
-                        || waited >= timeouts.stall.0
-                    {
-                        return Poll::Ready(false);
-                    }
-                }
-                _ => {}
+            match ready!(ticker.poll(cx, activity, worker)) {
+                Action::Dismiss => http.as_mut().graceful_shutdown(),
+                _ => return Poll::Ready(false),
             }
         }
     })
     .await
 }
 
-/// Runs each stream as a task, and cancels one whose client stops opening its window.
+/// Runs each stream as a task on this thread.
 #[derive(Clone)]
 struct Streams {
-    client: Rc<Client>,
     stall: Duration,
 }
 
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Streams {
     fn execute(&self, stream: F) {
-        let (pulse, stall) = (self.client.pulse.take().unwrap_or_default(), self.stall);
-        let (mut stream, mut alarm, mut last) =
-            (Box::pin(stream), Alarm::default(), (0, Time::ZERO));
-        tokio::task::spawn_local(poll_fn(move |cx| {
-            if stream.as_mut().poll(cx).is_ready() {
-                return Poll::Ready(());
-            } else if !pulse.awaits_client() {
-                return Poll::Pending;
-            }
-            if last.0 != pulse.frames.get() {
-                last = (pulse.frames.get(), Time::now());
-            }
-            alarm.poll(cx, last.1 + stall)
-        }));
+        // Boxed first, because the future is large and each wrapper would copy it.
+        tokio::task::spawn_local(stream_watch::run(Box::pin(stream), self.stall));
     }
 }

@@ -4,18 +4,23 @@
 //! worker is a thread with its own runtime and its own connections to backends.
 
 mod accept;
-#[allow(dead_code, reason = "the connections do not use it yet")]
 mod activity;
 mod close;
 mod connection;
 mod handshake;
 mod http1;
 mod http2;
+mod lifecycle;
 mod listen;
+mod request_body;
+mod response_body;
+mod service;
+mod stream_watch;
+mod ticker;
 mod tunnel;
 mod watch;
-mod watchdog;
 mod worker;
+mod workers;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -31,7 +36,7 @@ use crate::fleet::{Checked, Control};
 use crate::net::Task;
 use crate::telemetry::ProcessMetrics;
 use crate::{admin, proxy};
-use worker::Workers;
+use workers::Workers;
 
 /// The longest wait for the access log's last lines.
 const LOG_FLUSH: Duration = Duration::from_secs(2);
@@ -74,7 +79,11 @@ impl Server {
             .collect::<Result<Vec<_>, _>>()?;
         let admin_address = admin.as_ref().map(std::net::TcpListener::local_addr).transpose()?;
 
-        let control = Control::start(checked, ProcessMetrics::new(&proxy::Error::TYPES)?).await?;
+        let control = Control::start(
+            checked,
+            ProcessMetrics::new(&proxy::ErrorType::ALL.map(proxy::ErrorType::label))?,
+        )
+        .await?;
         let workers = Workers::start(&control.fleet, listeners, descriptors)
             .context("cannot start the workers")?;
         let admin = admin.map(tokio::net::TcpListener::from_std).transpose()?;

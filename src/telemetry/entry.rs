@@ -41,6 +41,9 @@ pub struct Entry {
     pub attempts: usize,
     pub cache: Option<&'static str>,
     pub error: Option<&'static str>,
+    /// The cause of the error. It never quotes the request or the response.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub details: Option<String>,
     pub first_byte_ms: Option<f64>,
     pub total_ms: f64,
 }
@@ -58,16 +61,33 @@ impl Entry {
             head.uri.authority().map(|authority| authority.as_str().into()).or_else(|| field(HOST));
         let target = head.uri.path_and_query().map_or("-", |target| target.as_str());
         Self {
-            time: SystemTime::now(),
-            client,
             method: cut(head.method.as_str(), MAX_FIELD),
             host: host.map(|host| cut(host.rsplit('@').next().unwrap_or(""), MAX_FIELD)),
             target: cut(&redact::target(target, key_parts), MAX_TARGET),
             protocol: format!("{:?}", head.version),
-            status: CLIENT_LEFT,
-            bytes: 0,
             referer: field(REFERER).map(|url| cut(&redact::referer(&url), MAX_FIELD)),
             user_agent: field(USER_AGENT).map(|agent| cut(&agent, MAX_FIELD)),
+            ..Self::blank(client)
+        }
+    }
+
+    /// For a head that could not be parsed.
+    pub fn without_head(client: IpAddr) -> Self {
+        Self { method: "-".into(), target: "-".into(), protocol: "-".into(), ..Self::blank(client) }
+    }
+
+    fn blank(client: IpAddr) -> Self {
+        Self {
+            time: SystemTime::now(),
+            client,
+            method: String::new(),
+            host: None,
+            target: String::new(),
+            protocol: String::new(),
+            status: CLIENT_LEFT,
+            bytes: 0,
+            referer: None,
+            user_agent: None,
             pool: None,
             key: None,
             backend: None,
@@ -75,6 +95,7 @@ impl Entry {
             attempts: 0,
             cache: None,
             error: None,
+            details: None,
             first_byte_ms: None,
             total_ms: 0.0,
         }

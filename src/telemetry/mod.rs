@@ -7,6 +7,7 @@ mod entry;
 mod hot_keys;
 mod process;
 mod redact;
+mod throttle;
 
 pub use access_log::AccessLog;
 pub use cache_result::{CacheResult, CacheSigns};
@@ -15,3 +16,4 @@ pub use entry::Entry;
 pub use hot_keys::HotKeys;
 pub use process::ProcessMetrics;
 pub use redact::{digest, shown_key};
+pub use throttle::Throttle;

@@ -1,7 +1,24 @@
 //! How a call to a backend failed, and whether the backend may have acted on it.
 
-use std::error::Error;
 use std::{fmt, io};
+
+/// Why a request or its response broke off, by who is to blame.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error(transparent)]
+    Client(#[from] ClientFault),
+    #[error(transparent)]
+    Backend(#[from] Failure),
+}
+
+/// The client's own failure to deliver its body, for which no backend is to blame.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum ClientFault {
+    #[error("the request body stalled")]
+    Stalled,
+    #[error("the request body is broken")]
+    Broken,
+}
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{detail}")]
@@ -22,7 +39,7 @@ pub enum FailureKind {
     Closed,
     Timeout,
     Protocol,
-    /// Closed or reset during the response body.
+    /// Closed, reset or wrongly framed during the response body.
     Truncated,
     Stalled,
     /// limpet itself is out of descriptors, ports or memory.
@@ -59,20 +76,39 @@ impl FailureKind {
     }
 }
 
+/// How far a failed request got, which decides whether it may be sent again and who is blamed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
-    /// The backend has certainly not acted on the request.
+    /// It never reached the backend, so it cannot be the cause.
     Unsent,
+    /// The backend turned it down and promised that it has not acted on it. Nobody is at fault.
+    Declined,
+    /// The backend may have acted on it.
     MaybeSent,
+    /// It ended in a way that another backend would only repeat: with a response that limpet
+    /// refuses, or with the backend ending a shared connection over it.
+    Final,
 }
 
 impl Failure {
+    pub fn new(kind: FailureKind, delivery: Delivery, detail: impl fmt::Display) -> Self {
+        Self { kind, delivery, detail: detail.to_string() }
+    }
+
     pub fn unsent(kind: FailureKind, detail: impl fmt::Display) -> Self {
-        Self { kind, delivery: Delivery::Unsent, detail: detail.to_string() }
+        Self::new(kind, Delivery::Unsent, detail)
     }
 
     pub fn sent(kind: FailureKind, detail: impl fmt::Display) -> Self {
-        Self { delivery: Delivery::MaybeSent, ..Self::unsent(kind, detail) }
+        Self::new(kind, Delivery::MaybeSent, detail)
+    }
+
+    pub(super) fn of_response(detail: impl fmt::Display) -> Self {
+        Self::new(FailureKind::Protocol, Delivery::Final, detail)
+    }
+
+    pub(super) fn of_body(detail: impl fmt::Display) -> Self {
+        Self::new(FailureKind::Truncated, Delivery::Final, detail)
     }
 
     pub(super) fn of_connect(error: &io::Error) -> Self {
@@ -83,31 +119,5 @@ impl Failure {
             _ => FailureKind::Refused,
         };
         Self::unsent(kind, format_args!("cannot connect: {error}"))
-    }
-
-    /// For an error before the response head.
-    pub(super) fn of_call<T>(mut failed: hyper::client::conn::TrySendError<T>) -> Self {
-        let returned = failed.take_message().is_some();
-        let error = failed.into_error();
-        // RFC 9113, section 8.7: these two promise that the request was not processed.
-        let declined =
-            error.source().and_then(|cause| cause.downcast_ref::<h2::Error>()).is_some_and(|h2| {
-                let graceful = h2.is_go_away() && h2.reason() == Some(h2::Reason::NO_ERROR);
-                h2.is_remote() && (graceful || h2.reason() == Some(h2::Reason::REFUSED_STREAM))
-            });
-        let kind = if error.is_parse() { FailureKind::Protocol } else { FailureKind::Closed };
-        if returned || declined {
-            Self::unsent(kind, describe(&error))
-        } else {
-            Self::sent(kind, describe(&error))
-        }
-    }
-}
-
-/// hyper's own text is vague; the cause at the end of the chain is not.
-pub(super) fn describe(error: &hyper::Error) -> String {
-    match std::iter::successors(error.source(), |&cause| cause.source()).last() {
-        Some(cause) => format!("{error}: {cause}"),
-        None => error.to_string(),
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use http::HeaderValue;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
@@ -101,6 +102,11 @@ impl Target {
 
     pub fn is_same(&self, other: &Self) -> bool {
         self.address == other.address && self.ips == other.ips && self.transport == other.transport
+    }
+
+    /// The value of Host for a request that came without one.
+    pub(super) fn authority(&self) -> Option<HeaderValue> {
+        Address::new(self.address.host.clone(), self.address.port).written.try_into().ok()
     }
 
     /// Connects and shakes hands, all within `limit`.

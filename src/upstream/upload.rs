@@ -1,288 +1,205 @@
 //! A request body on its way to a backend, which a later attempt can send again if it was small.
 
-use std::cell::RefCell;
 use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::HeaderMap;
-use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
+use http::{HeaderMap, HeaderName};
+use http_body::{Body, Frame};
 
-use super::Waits;
-use crate::clock::Time;
-use crate::net::{Alarm, Tally, Ticket};
+use super::failure::ClientFault;
+use crate::fields;
 
-/// The default is no body, which costs nothing.
-#[derive(Clone, Default)]
-pub struct Upload(Option<Rc<RefCell<Shared>>>);
+/// A body as a client sends it, in whatever protocol.
+pub type UploadSource = Pin<Box<dyn Body<Data = Bytes, Error = ClientFault>>>;
 
-/// What an upload tells the client's connection.
-#[derive(Clone, Default)]
-pub struct Uploader {
-    /// Bodies that were not read to their end, including those given up.
-    pub unfinished: Rc<std::cell::Cell<usize>>,
-    /// Bodies that are still being read.
-    pub reading: Tally,
-    /// Bodies for which the client is being waited on.
-    pub awaited: Tally,
+/// The default is no body, which costs nothing. Each attempt calls `rewind`, and then `poll_next`
+/// until `has_ended`.
+#[derive(Default)]
+pub struct Upload(Option<Box<State>>);
+
+pub(super) enum Piece {
+    More(Bytes),
+    /// The end of the body. It may be empty.
+    Last(Bytes),
+    /// The end of the body. They are not empty.
+    Trailers(HeaderMap),
 }
 
-/// The client's own failure to deliver its body, for which no backend is to blame.
-#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum ClientFault {
-    #[error("the request body stalled")]
-    Stalled,
-    #[error("the request body is broken")]
-    Broken,
-}
-
-struct Shared {
-    /// `None` once it has ended or been given up.
-    source: Option<Source>,
+struct State {
+    /// `None` once it has ended.
+    source: Option<UploadSource>,
     length: Option<u64>,
-    fault: Option<ClientFault>,
     /// All that has been read, until that is more than may be kept.
-    kept: Option<Kept>,
-    keep_limit: usize,
-    /// Only the newest attempt may read.
-    attempt: u32,
-    reader: Option<Waker>,
-    sent: u64,
-    last_progress: Time,
+    kept: Option<Vec<u8>>,
+    trailers: HeaderMap,
+    named_by_connection: Vec<HeaderName>,
+    attempt: Position,
 }
 
-struct Source {
-    body: Incoming,
-    uploader: Uploader,
-    stall: Duration,
-    alarm: Alarm,
-    waiting: Option<(Time, Ticket)>,
-    _reading: Ticket,
-}
-
-#[derive(Clone, Default)]
-struct Kept {
-    data: Vec<u8>,
-    trailers: Option<HeaderMap>,
+/// How far the present attempt has got.
+#[derive(Default)]
+struct Position {
+    given: u64,
+    ended: bool,
 }
 
 impl Upload {
     /// The most of a body that is kept for another attempt.
     pub const MAX_KEPT: usize = 64 << 10;
 
-    /// `length` is what the head declares.
-    pub fn new(body: Incoming, length: Option<u64>, uploader: &Uploader, stall: Duration) -> Self {
-        uploader.unfinished.update(|count| count + 1);
-        let (uploader, _reading) = (uploader.clone(), uploader.reading.ticket());
-        let source =
-            Source { body, uploader, stall, alarm: Alarm::default(), waiting: None, _reading };
-        Self::share(Some(source), length, Kept::default())
+    /// `length` is what the backend will be told. `named_by_connection` are dropped from trailers.
+    pub fn new(
+        source: UploadSource,
+        length: Option<u64>,
+        named_by_connection: Vec<HeaderName>,
+    ) -> Self {
+        Self(Some(Box::new(State {
+            source: Some(source),
+            length,
+            kept: Some(Vec::new()),
+            trailers: HeaderMap::new(),
+            named_by_connection,
+            attempt: Position::default(),
+        })))
     }
 
     /// A body that is already in memory.
     pub fn whole(data: &[u8]) -> Self {
-        if data.is_empty() {
-            return Self::default();
-        }
-        Self::share(None, Some(data.len() as u64), Kept { data: data.to_vec(), trailers: None })
-    }
-
-    fn share(source: Option<Source>, length: Option<u64>, kept: Kept) -> Self {
-        let (kept, last_progress) = (Some(kept), Time::ZERO);
-        let shared = Shared {
-            source,
-            length,
-            fault: None,
-            kept,
-            keep_limit: 0,
-            attempt: 0,
-            reader: None,
-            sent: 0,
-            last_progress,
-        };
-        Self(Some(Rc::new(RefCell::new(shared))))
+        Self(Some(Box::new(State {
+            source: None,
+            length: Some(data.len() as u64),
+            kept: Some(data.to_vec()),
+            trailers: HeaderMap::new(),
+            named_by_connection: Vec::new(),
+            attempt: Position::default(),
+        })))
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    /// Whether there is a body whose length is not known.
-    pub fn is_chunked(&self) -> bool {
-        self.0.as_ref().is_some_and(|shared| shared.borrow().length.is_none())
-    }
-
     /// Whether another attempt would get the whole body.
     pub fn can_replay(&self) -> bool {
-        self.0.as_ref().is_none_or(|shared| shared.borrow().kept.is_some())
+        self.0.as_ref().is_none_or(|state| state.kept.is_some())
     }
 
-    pub fn fault(&self) -> Option<ClientFault> {
-        self.0.as_ref()?.borrow().fault
+    /// The bytes that the present attempt has taken.
+    pub fn given(&self) -> u64 {
+        self.0.as_ref().map_or(0, |state| state.attempt.given)
     }
 
-    /// The bytes that attempts have taken since the last call.
-    pub fn take_sent(&self) -> u64 {
-        self.0.as_ref().map_or(0, |shared| std::mem::take(&mut shared.borrow_mut().sent))
-    }
-
-    /// The body for one attempt. With `keep`, what it reads is saved for the next.
-    pub fn attempt(&self, keep: bool) -> Attempt {
-        Attempt(self.0.as_ref().map(|cell| {
-            let mut shared = cell.borrow_mut();
-            shared.supersede();
-            shared.last_progress = Time::now();
-            let fits = shared.length.is_none_or(|length| length <= Self::MAX_KEPT as u64);
-            shared.keep_limit = if keep && fits { Self::MAX_KEPT } else { 0 };
-            let replay = shared.kept.clone().unwrap_or_default();
-            Box::new(Reader {
-                shared: cell.clone(),
-                number: shared.attempt,
-                replay,
-                left: shared.length,
-            })
+    /// The next piece of data, for a caller that reads the body itself; `None` at its end.
+    pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, ClientFault>> {
+        if self.has_ended() {
+            return Poll::Ready(Ok(None));
+        }
+        Poll::Ready(Ok(match ready!(self.poll_next(cx))? {
+            Piece::More(data) | Piece::Last(data) => Some(data),
+            Piece::Trailers(_) => None,
         }))
     }
 
-    /// Lets go of the client's body, since no backend wants the rest.
-    pub fn abandon(&self) {
-        if let Some(shared) = &self.0 {
-            let mut shared = shared.borrow_mut();
-            shared.supersede();
-            (shared.source, shared.kept) = (None, None);
+    /// `None` if the body's length is not known before its end.
+    pub(super) fn length(&self) -> Option<u64> {
+        self.0.as_ref().map_or(Some(0), |state| state.length)
+    }
+
+    pub(super) fn rewind(&mut self) {
+        debug_assert!(self.can_replay());
+        if let Some(state) = &mut self.0 {
+            state.attempt = Position::default();
         }
     }
 
-    /// When the backend has kept an attempt that began at `start` waiting too long for its answer.
-    pub(super) fn deadline(&self, start: Time, waits: &Waits) -> Time {
-        let Some(shared) = &self.0 else { return start + waits.first_byte };
-        let shared = shared.borrow();
-        match &shared.source {
-            None => shared.last_progress.max(start) + waits.first_byte,
-            Some(Source { waiting: None, .. }) => shared.last_progress.max(start) + waits.stall,
-            Some(_) => Time::NEVER,
-        }
+    pub(super) fn has_ended(&self) -> bool {
+        self.0.as_ref().is_none_or(|state| state.attempt.ended)
     }
 
-    pub(super) fn last_progress(&self) -> Time {
-        self.0.as_ref().map_or(Time::ZERO, |shared| shared.borrow().last_progress)
+    /// An HTTP/2 client may send the whole of a declared length, and mark the end only later.
+    pub(super) fn has_given_its_length(&self) -> bool {
+        self.length() == Some(self.given())
+    }
+
+    pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, ClientFault>> {
+        let Some(state) = &mut self.0 else { return Poll::Ready(Ok(Piece::Last(Bytes::new()))) };
+        let piece = ready!(state.poll_next(cx));
+        if piece.is_err() {
+            state.kept = None;
+        }
+        Poll::Ready(piece)
     }
 }
 
-impl Shared {
-    fn supersede(&mut self) {
-        self.attempt += 1;
-        if let Some(reader) = self.reader.take() {
-            reader.wake();
-        }
-    }
-
-    fn poll_source(
-        &mut self,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ClientFault>>> {
-        let Some(source) = &mut self.source else { return Poll::Ready(self.fault.map(Err)) };
-        let Poll::Ready(frame) = source.poll(cx) else {
-            self.reader = Some(cx.waker().clone());
-            return Poll::Pending;
+impl State {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, ClientFault>> {
+        let replayed = self.kept.as_ref().and_then(|kept| kept.get(self.attempt.given as usize..));
+        let data = match replayed {
+            Some(rest @ [_, ..]) => Bytes::copy_from_slice(rest),
+            _ => ready!(self.poll_source(cx))?,
         };
-        self.last_progress = Time::now();
-        let ended = match &frame {
-            Some(Ok(frame)) => frame.is_trailers() || source.body.is_end_stream(),
-            Some(Err(_)) => false,
-            None => true,
-        };
-        if ended {
-            source.uploader.unfinished.update(|count| count - 1);
-            self.source = None;
-        }
-        match &frame {
-            Some(Ok(frame)) => self.keep(frame),
-            Some(Err(fault)) => (self.fault, self.source, self.kept) = (Some(*fault), None, None),
-            None => {}
-        }
-        Poll::Ready(frame)
-    }
-
-    fn keep(&mut self, frame: &Frame<Bytes>) {
-        match (&mut self.kept, frame.data_ref()) {
-            (Some(kept), Some(data)) if kept.data.len() + data.len() <= self.keep_limit => {
-                kept.data.extend_from_slice(data)
-            }
-            (Some(kept), None) => kept.trailers = frame.trailers_ref().cloned(),
-            _ => self.kept = None,
-        }
-    }
-}
-
-impl Source {
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, ClientFault>>> {
-        if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
-            self.waiting = None;
-            return Poll::Ready(frame.map(|frame| frame.map_err(|_| ClientFault::Broken)));
-        }
-        let (since, _) =
-            self.waiting.get_or_insert_with(|| (Time::now(), self.uploader.awaited.ticket()));
-        self.alarm.poll(cx, *since + self.stall).map(|()| Some(Err(ClientFault::Stalled)))
-    }
-}
-
-/// One attempt's view of an upload: what was kept, then the rest from the client.
-pub struct Attempt(Option<Box<Reader>>);
-
-struct Reader {
-    shared: Rc<RefCell<Shared>>,
-    number: u32,
-    replay: Kept,
-    left: Option<u64>,
-}
-
-impl Body for Attempt {
-    type Data = Bytes;
-    type Error = ClientFault;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ClientFault>>> {
-        let Some(reader) = self.0.as_deref_mut() else { return Poll::Ready(None) };
-        let mut shared = reader.shared.borrow_mut();
-        let frame = if reader.number != shared.attempt {
-            // An error, never an end: the backend must not take a part for the whole.
-            Some(Err(ClientFault::Broken))
-        } else if !reader.replay.data.is_empty() {
-            Some(Ok(Frame::data(std::mem::take(&mut reader.replay.data).into())))
-        } else if let Some(trailers) = reader.replay.trailers.take() {
-            Some(Ok(Frame::trailers(trailers)))
-        } else {
-            std::task::ready!(shared.poll_source(cx))
-        };
-        if let Some(data) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
-            shared.sent += data.len() as u64;
-            reader.left = reader.left.map(|left| left.saturating_sub(data.len() as u64));
-        }
-        Poll::Ready(frame)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|reader| {
-            let shared = reader.shared.borrow();
-            let replayed = reader.replay.data.is_empty() && reader.replay.trailers.is_none();
-            replayed
-                && reader.number == shared.attempt
-                && shared.source.is_none()
-                && shared.fault.is_none()
+        let attempt = &mut self.attempt;
+        attempt.given += data.len() as u64;
+        attempt.ended = self.source.is_none() && (data.is_empty() || self.trailers.is_empty());
+        let breaks_its_length = self.length.is_some_and(|length| {
+            attempt.given > length || (attempt.ended && attempt.given < length)
+        });
+        Poll::Ready(match attempt.ended {
+            _ if breaks_its_length => Err(ClientFault::Broken),
+            false => Ok(Piece::More(data)),
+            true if self.trailers.is_empty() => Ok(Piece::Last(data)),
+            true => Ok(Piece::Trailers(self.trailers.clone())),
         })
     }
 
-    fn size_hint(&self) -> SizeHint {
-        self.0
-            .as_ref()
-            .map_or(Some(0), |reader| reader.left)
-            .map(SizeHint::with_exact)
-            .unwrap_or_default()
+    /// The client's next data, which is empty only at the end.
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, ClientFault>> {
+        while let Some(source) = &mut self.source {
+            let frame = ready!(source.as_mut().poll_frame(cx)).transpose()?;
+            if frame.as_ref().is_none_or(Frame::is_trailers) || source.is_end_stream() {
+                self.source = None;
+            }
+            match frame.map(Frame::into_data) {
+                Some(Ok(data)) if !data.is_empty() => {
+                    self.keep(&data);
+                    return Poll::Ready(Ok(data));
+                }
+                Some(Err(other)) => self.keep_trailers(other.into_trailers().unwrap_or_default()),
+                _ => {}
+            }
+        }
+        Poll::Ready(Ok(Bytes::new()))
+    }
+
+    fn keep(&mut self, data: &[u8]) {
+        let may_fit = self.length.is_none_or(|length| length <= Upload::MAX_KEPT as u64);
+        match &mut self.kept {
+            Some(kept) if may_fit && kept.len() + data.len() <= Upload::MAX_KEPT => {
+                kept.extend_from_slice(data);
+            }
+            _ => self.kept = None,
+        }
+    }
+
+    /// Trailers come after every check of the head, and a proxy in front passes them on unread. So
+    /// they may not say who the client is, or change what the request means.
+    fn keep_trailers(&mut self, mut trailers: HeaderMap) {
+        fields::clean_trailers(&mut trailers, &self.named_by_connection);
+        fields::remove_if(&mut trailers, |name| {
+            fields::describes_the_client(name)
+                || matches!(
+                    name,
+                    "authorization"
+                        | "cache-control"
+                        | "content-encoding"
+                        | "content-range"
+                        | "content-type"
+                        | "cookie"
+                        | "max-forwards"
+                        | "set-cookie"
+                )
+        });
+        self.trailers = trailers;
     }
 }

@@ -61,7 +61,6 @@ async fn assert_acquitted(limpet: &Limpet, was_asked: impl Fn() -> bool) {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn requests_that_a_cache_closes_on_for_their_size_do_not_eject_it() {
     let questions = Notes::new();
     // Varnish closes on a head of over 32 KiB, and answers 400 to one without a host.
@@ -84,7 +83,6 @@ async fn requests_that_a_cache_closes_on_for_their_size_do_not_eject_it() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn any_answer_to_the_question_acquits_however_the_requests_failed() {
     let cases = [
         (Failing::Close, 200),
@@ -109,7 +107,6 @@ async fn any_answer_to_the_question_acquits_however_the_requests_failed() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_backend_that_fails_the_question_too_is_ejected() {
     join_all([Failing::Close, Failing::Reset, Failing::Silence].map(async |failing| {
         let heads = Notes::new();
@@ -126,7 +123,6 @@ async fn a_backend_that_fails_the_question_too_is_ejected() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn no_client_waits_for_the_answer_to_the_question() {
     let (cue, questions) = (Notes::new(), Notes::new());
     let shared = (cue.clone(), questions.clone());
@@ -144,7 +140,6 @@ async fn no_client_waits_for_the_answer_to_the_question() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_acquittal_does_not_protect_a_backend_that_fails_later() {
     let questions = Notes::new();
     let backend = raw_backend_with(&questions, async |mut raw, _, questions| {
@@ -167,7 +162,6 @@ async fn an_acquittal_does_not_protect_a_backend_that_fails_later() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http2_backend_is_asked_on_a_new_connection_and_without_an_authority() {
     let backend = Backend::start("b0");
     let settings = format!("{AT_THREE}, {}", Version::H2.upstream());

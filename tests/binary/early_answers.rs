@@ -23,7 +23,6 @@ async fn for_each_refuser(test: impl AsyncFn(&Limpet, u16)) {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http2_client_may_finish_its_upload_after_an_error() {
     const LENGTH: usize = 1 << 20;
     for_each_refuser(async |limpet, status| {
@@ -52,7 +51,6 @@ async fn an_http2_client_may_finish_its_upload_after_an_error() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http2_upload_that_falls_silent_after_an_error_is_reset_but_not_at_once() {
     for_each_refuser(async |limpet, status| {
         let mut client = Peer::client(limpet.address, &[]).await;
@@ -67,7 +65,6 @@ async fn an_http2_upload_that_falls_silent_after_an_error_is_reset_but_not_at_on
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http1_client_with_much_left_to_send_is_told_of_the_close() {
     for_each_refuser(async |limpet, status| {
         for rest in
@@ -84,7 +81,6 @@ async fn an_http1_client_with_much_left_to_send_is_told_of_the_close() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_redirect_during_a_large_upload_tells_of_the_close_too() {
     let backend = raw_backend(async |mut raw, _| {
         raw.head().await;
@@ -101,7 +97,6 @@ async fn a_redirect_during_a_large_upload_tells_of_the_close_too() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_small_remainder_is_discarded_and_the_http1_connection_kept() {
     for_each_refuser(async |limpet, status| {
         // If this were read as requests, each would get a 405.

@@ -25,7 +25,6 @@ fn breaking_off(start: &'static str, resets: bool, cue: &Notes<()>) -> std::net:
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http10_client_that_asks_to_keep_alive_is_told_of_the_close() {
     for back in [Version::H1, Version::H2] {
         let (limpet, _backends) = tier(1, back.upstream()).await;
@@ -109,7 +108,6 @@ async fn a_backend_s_reset_is_not_taken_for_the_close_that_ends_its_body() {
 /// With the download held up, a write is the first to learn of the reset. The kernel reports it
 /// only once, so the reads that follow end in what looks like a close.
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_backend_s_reset_during_an_upload_is_not_taken_for_the_end_of_its_body() {
     for front in [Version::H1, Version::H2] {
         let steps = Notes::new();
@@ -144,7 +142,6 @@ async fn an_http10_client_is_reset_when_either_side_stalls() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http10_client_is_reset_when_shutdown_runs_out_of_time() {
     let (limpet, _backend, _) = paired(PAIRINGS[0], "timeouts: {shutdown: 300ms}", "").await;
     let mut client = mid_response(&limpet, "drip").await;
@@ -153,7 +150,6 @@ async fn an_http10_client_is_reset_when_shutdown_runs_out_of_time() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http10_client_is_reset_when_limpet_is_killed() {
     let (mut limpet, _backends) = tier(1, "").await;
     let mut client = mid_response(&limpet, "drip").await;
@@ -162,7 +158,6 @@ async fn an_http10_client_is_reset_when_limpet_is_killed() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_http10_client_that_shuts_its_sending_side_gets_no_part_that_looks_whole() {
     let (limpet, _backends) = tier(1, "").await;
     let mut client = mid_response(&limpet, "steady 20").await;

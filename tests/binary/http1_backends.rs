@@ -51,7 +51,6 @@ fn field_of(size: usize) -> String {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_untidy_head_is_relayed_in_clean_form() {
     let untidy = [
         "HTTP/1.1 200 OK\r\nx-note: one\r\n two\r\ncontent-length: 2\r\n\r\nok",
@@ -83,7 +82,6 @@ async fn an_untidy_head_is_relayed_in_clean_form() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_head_that_is_refused_is_fetched_once() {
     let refused = [
         "HTTP/1.1 2x0 OK\r\n\r\n".to_owned(),
@@ -202,7 +200,6 @@ async fn a_connection_is_not_reused_with_bytes_left_over() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_connection_is_not_reused_after_framing_that_can_be_read_two_ways() {
     let cases = [
         (
@@ -257,7 +254,6 @@ async fn bytes_that_arrive_on_an_idle_connection_are_nobody_s_response() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_connection_is_not_reused_later_than_keep_alive_allows() {
     let late_post = async |top, hint: &'static str| {
         // Its close crosses a late request on the wire, so limpet has had no sign of it.
@@ -360,7 +356,6 @@ async fn trailers_past_the_limits_of_a_head_cut_the_response() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn each_chunk_size_line_may_be_16_kib_long() {
     let extension = "e".repeat(16_000);
     let response = format!("{CHUNKED}1;{extension}\r\no\r\n1;{extension}\r\nk\r\n0\r\n\r\n");
@@ -368,7 +363,6 @@ async fn each_chunk_size_line_may_be_16_kib_long() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_longer_chunk_size_line_cuts_the_response() {
     let endings = [
         format!("1;{}\r\nx\r\n0\r\n\r\n", "e".repeat(17_000)),
@@ -392,7 +386,6 @@ async fn a_malformed_chunk_cuts_the_response() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_response_may_follow_1024_interim_ones_and_no_more() {
     let after = |count| format!("{}{OK}content-length: 2\r\n\r\nok", HINT.repeat(count));
     assert_relayed(SMALL_LIMITS, &[after(1024)]).await;

@@ -108,7 +108,6 @@ impl ShutWindow {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_blocked_upload_is_reset_when_its_client_cancels() {
     for early in [Early::Nothing, Early::Start] {
         let tier = ShutWindow::start("", early).await;
@@ -123,7 +122,6 @@ async fn a_blocked_upload_is_reset_when_its_client_cancels() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_blocked_upload_is_reset_when_its_http2_client_leaves() {
     for early in [Early::Nothing, Early::Start] {
         let tier = ShutWindow::start("", early).await;
@@ -133,7 +131,6 @@ async fn a_blocked_upload_is_reset_when_its_http2_client_leaves() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_blocked_upload_is_reset_when_its_http1_client_leaves() {
     for early in [Early::Nothing, Early::Start] {
         let tier = ShutWindow::start("", early).await;
@@ -143,7 +140,6 @@ async fn a_blocked_upload_is_reset_when_its_http1_client_leaves() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_blocked_upload_is_reset_after_an_early_200() {
     // An upload may go on after a 200, so it may take the stall time-out to end this one.
     let start = || ShutWindow::start("timeouts: {stall: 700ms}", Early::Whole);
@@ -155,7 +151,6 @@ async fn a_blocked_upload_is_reset_after_an_early_200() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_blocked_upload_is_reset_when_it_times_out() {
     join_all([Early::Nothing, Early::Start].map(async |early| {
         let tier = ShutWindow::start("timeouts: {stall: 700ms}", early).await;
@@ -192,7 +187,6 @@ async fn a_stream_is_reset_when_its_client_leaves_before_or_during_the_response(
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_burst_on_a_cold_pool_keeps_to_the_backend_s_limit_on_streams() {
     // The pauses stand in for distance: its settings come late, and its responses take a while.
     let backend = raw_backend(async |raw, _| {
@@ -215,7 +209,6 @@ async fn a_burst_on_a_cold_pool_keeps_to_the_backend_s_limit_on_streams() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_backend_that_sends_no_settings_is_a_failure_to_connect() {
     let mute = raw_backend(async |mut raw, _| drop(raw.rest().await));
     let settings = format!("{HTTP2}, timeouts: {{connect: 1s, first-byte: 10s}}");
@@ -256,7 +249,6 @@ async fn a_post_that_is_declined_unprocessed_goes_again_and_leaves_no_mark() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_backend_that_keeps_refusing_streams_is_passed_over_and_not_ejected() {
     let busy = raw_backend(async |raw, _| {
         let mut peer = Peer::server(raw, &[]).await;
@@ -274,7 +266,6 @@ async fn a_backend_that_keeps_refusing_streams_is_passed_over_and_not_ejected() 
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_request_that_makes_a_backend_end_its_connection_is_not_repeated() {
     // A backend may or may not count the offending stream among those that it has processed.
     for counts_the_stream in [true, false] {
@@ -305,7 +296,6 @@ async fn a_request_that_makes_a_backend_end_its_connection_is_not_repeated() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn connections_that_are_going_away_finish_their_downloads_and_get_no_new_request() {
     let cues = Notes::new();
     let backend = raw_backend_with(&cues, async |raw, number, cues| {
@@ -350,7 +340,6 @@ fn small_frames(peer: &Peer, stream: u32) -> Vec<Frame> {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn paused_readers_of_small_frames_do_not_end_the_download_beside_them() {
     let (filled, cue) = (Notes::new(), Notes::new());
     let shared = (filled.clone(), cue.clone());
@@ -390,7 +379,6 @@ async fn paused_readers_of_small_frames_do_not_end_the_download_beside_them() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn blocked_uploads_of_small_frames_do_not_end_their_client_s_connection() {
     let tier = ShutWindow::start("", Early::Nothing).await;
     let mut client = Peer::client(tier.limpet.address, &[]).await;
@@ -434,13 +422,11 @@ async fn assert_late_end_is_not_reset(
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_whole_response_is_not_reset_because_its_end_comes_on_a_frame_of_its_own() {
     assert_late_end_is_not_reset("GET /", 200, "2", "ok").await;
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_response_without_a_body_is_not_reset_because_its_end_comes_on_a_frame_of_its_own() {
     assert_late_end_is_not_reset("GET /", 200, "0", "").await;
     assert_late_end_is_not_reset("GET /", 304, "0", "").await;

@@ -12,7 +12,6 @@ fn piece() -> std::io::Result<http_body::Frame<bytes::Bytes>> {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_two_way_stream_lasts_while_only_the_backend_talks() {
     join_all(PAIRINGS.map(async |pairing| {
         let (_limpet, _backend, mut client) = paired(pairing, STALL, "").await;
@@ -67,7 +66,6 @@ async fn post_with_a_separate_end(limpet: &Limpet, backend: &Backend) -> Peer {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn stall_stops_running_once_a_declared_length_has_been_sent() {
     join_all([Version::H1, Version::H2].map(async |back| {
         let (limpet, backend, _) = paired((Version::H2, back), STALL, "").await;
@@ -80,7 +78,6 @@ async fn stall_stops_running_once_a_declared_length_has_been_sent() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn first_byte_starts_running_once_a_declared_length_has_been_sent() {
     join_all([Version::H1, Version::H2].map(async |back| {
         let (limpet, backend, _) =
@@ -94,7 +91,6 @@ async fn first_byte_starts_running_once_a_declared_length_has_been_sent() {
 
 /// A task that has read a great deal in one go must still set its timer.
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_connection_times_out_after_megabytes_of_frames_that_mean_nothing() {
     const UNKNOWN_KIND: u8 = 0xee;
     let top = "timeouts: {request-head: 700ms, idle: 700ms}";
@@ -113,7 +109,6 @@ async fn a_connection_times_out_after_megabytes_of_frames_that_mean_nothing() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_spare_line_end_after_a_response_leaves_the_connection_idle() {
     let (limpet, _backend, _) = paired(PAIRINGS[0], "timeouts: {request-head: 700ms}", "").await;
     let get = "GET / HTTP/1.1\r\nhost: a\r\n\r\n";

@@ -25,7 +25,6 @@ async fn refusals(limpet: &Limpet) -> f64 {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn an_absolute_target_without_a_path_gets_a_slash_at_an_http2_backend() {
     let (limpet, backends) = tier(1, Version::H2.upstream()).await;
     for (target, path) in [("http://h?q=1", "/?q=1"), ("http://h", "/"), ("http://h:81?", "/?")] {
@@ -37,7 +36,6 @@ async fn an_absolute_target_without_a_path_gets_a_slash_at_an_http2_backend() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn options_and_trace_with_no_forwards_left_are_answered_by_limpet() {
     for front in [Version::H1, Version::H2] {
         let (_limpet, backend, mut client) = paired((front, Version::H1), "", "").await;
@@ -49,7 +47,6 @@ async fn options_and_trace_with_no_forwards_left_are_answered_by_limpet() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn options_and_trace_use_up_one_forward() {
     for pairing in PAIRINGS {
         let (_limpet, backend, mut client) = paired(pairing, "", "").await;
@@ -79,7 +76,6 @@ async fn max_forwards_is_not_touched_on_other_methods_and_never_added() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn each_head_that_cannot_be_parsed_is_counted() {
     let (limpet, backends) = tier(1, "").await;
     for ((head, status), count) in unparsable().into_iter().zip(1..) {
@@ -90,7 +86,6 @@ async fn each_head_that_cannot_be_parsed_is_counted() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn heads_that_cannot_be_parsed_are_logged_with_a_cause_once_in_five_seconds() {
     let (limpet, _backends) = tier(1, "").await;
     let start = std::time::Instant::now();
@@ -106,7 +101,6 @@ async fn heads_that_cannot_be_parsed_are_logged_with_a_cause_once_in_five_second
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn each_head_that_cannot_be_parsed_has_a_line_in_the_access_log() {
     let (limpet, _backend, _) = paired(PAIRINGS[0], "access-log: access.log", "").await;
     for (index, (head, status)) in unparsable().into_iter().enumerate() {
@@ -119,7 +113,6 @@ async fn each_head_that_cannot_be_parsed_has_a_line_in_the_access_log() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_bad_head_after_a_good_request_is_counted_too() {
     let (limpet, _backends) = tier(1, "").await;
     let mut client = Raw::send(limpet.address, "GET / HTTP/1.1\r\nhost: a\r\n\r\n").await;

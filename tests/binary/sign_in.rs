@@ -38,7 +38,6 @@ async fn signed_in(limpet: &Limpet, front: Version, credentials: &str) -> Client
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn nobody_else_is_served_as_a_user_who_signed_in() {
     for top in CASE_MODES {
         let (limpet, _) = before_a_server(top).await;
@@ -52,7 +51,6 @@ async fn nobody_else_is_served_as_a_user_who_signed_in() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_sign_in_on_a_second_authorization_line_is_kept_apart_too() {
     let (limpet, _) = before_a_server("").await;
     let lines = [("authorization", "Basic eDp5"), ("authorization", "NTLM alice")];
@@ -61,7 +59,6 @@ async fn a_sign_in_on_a_second_authorization_line_is_kept_apart_too() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn each_user_stays_signed_in_without_the_field_and_over_a_pause() {
     for top in CASE_MODES {
         let (limpet, _) = before_a_server(top).await;
@@ -78,7 +75,6 @@ async fn each_user_stays_signed_in_without_the_field_and_over_a_pause() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_challenge_and_its_answer_share_a_connection_that_nobody_uses_between_them() {
     for top in CASE_MODES {
         let (limpet, _) = before_a_server(top).await;
@@ -93,7 +89,6 @@ async fn a_challenge_and_its_answer_share_a_connection_that_nobody_uses_between_
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_signed_in_connection_ends_with_the_client_s() {
     for top in CASE_MODES {
         for front in [Version::H1, Version::H2] {
@@ -108,7 +103,6 @@ async fn a_signed_in_connection_ends_with_the_client_s() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_sign_in_to_an_http2_pool_is_not_on_a_shared_connection() {
     let (limpet, backend, mut alice) = paired(PAIRINGS[1], "workers: 1", "").await;
     assert_eq!(authorize(&mut alice, "Negotiate alice").await.status, 200);

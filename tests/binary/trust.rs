@@ -30,7 +30,6 @@ async fn send_chunked(limpet: &Limpet, line: &str, fields: &str, trailers: &str)
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_purge_from_outside_is_forbidden_whatever_connection_names() {
     let (limpet, backend, _) = paired(PAIRINGS[0], TRUSTED, "").await;
     for named in ["keep-alive", "x-forwarded-for", "close, X-Forwarded-For"] {
@@ -41,7 +40,6 @@ async fn a_purge_from_outside_is_forbidden_whatever_connection_names() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn connection_removes_other_fields_but_none_that_a_trusted_proxy_added() {
     let added = [
         ("x-forwarded-for", "192.0.2.1", "192.0.2.1, 127.0.0.1"),
@@ -85,7 +83,6 @@ async fn naming_a_forwarding_field_in_connection_does_not_save_a_stranger_s_clai
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn request_trailers_carry_no_forwarding_fields_from_anybody() {
     let sent = ["x-forwarded-for", "x-forwarded-proto", "forwarded", "x-real-ip", "x-sum"];
     for pairing in PAIRINGS {
@@ -104,7 +101,6 @@ async fn request_trailers_carry_no_forwarding_fields_from_anybody() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_retry_does_not_bring_dropped_trailers_back() {
     let (limpet, backends) = tier(2, "").await;
     backends[0].always("reset");
@@ -117,7 +113,6 @@ async fn a_retry_does_not_bring_dropped_trailers_back() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_request_whose_only_trailer_is_hop_by_hop_still_ends_at_an_http2_backend() {
     let (limpet, backends) = tier(2, &format!("{}, {FIRST_BYTE}", Version::H2.upstream())).await;
     for key in limpet.keys_on("b0", 12).await {
@@ -130,7 +125,6 @@ async fn a_request_whose_only_trailer_is_hop_by_hop_still_ends_at_an_http2_backe
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn hop_by_hop_request_trailers_are_dropped_and_the_others_kept() {
     for back in [Version::H1, Version::H2] {
         let (limpet, backends) = tier(1, &format!("{}, {FIRST_BYTE}", back.upstream())).await;
@@ -147,7 +141,6 @@ async fn hop_by_hop_request_trailers_are_dropped_and_the_others_kept() {
 
 /// RFC 9110, section 7.6.1, makes these hop-by-hop in trailers as it does in the head.
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn a_request_trailer_that_connection_names_is_dropped() {
     for back in [Version::H1, Version::H2] {
         let (limpet, backends) = tier(1, back.upstream()).await;
@@ -158,7 +151,6 @@ async fn a_request_trailer_that_connection_names_is_dropped() {
 }
 
 #[tokio::test]
-#[ignore = "not mended yet"]
 async fn hop_by_hop_response_trailers_are_dropped_and_the_others_kept() {
     let backend = raw_backend(async |mut raw, _| {
         raw.head().await;

@@ -1,0 +1,93 @@
+//! One try at one backend, from the pick to the response that the client gets.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{HeaderValue, Response};
+
+use super::record::milliseconds;
+use super::reply::Reply;
+use super::request::Arrival;
+use super::retries;
+use crate::balance::{Reason, Refusal, Strike};
+use crate::clock::Time;
+use crate::fleet::{self, Backend, Lease, Pool};
+use crate::telemetry::CacheSigns;
+use crate::upstream::Download;
+
+pub struct Attempt<'a> {
+    pub lease: Lease,
+    pool: &'a Pool,
+    reason: Reason,
+    picked_at: Time,
+}
+
+impl<'a> Attempt<'a> {
+    #[inline]
+    pub fn pick(
+        pool: &'a Pool,
+        key: Option<&[u8]>,
+        tried: &[Arc<Backend>],
+        now: Time,
+        arrival: &Arrival,
+    ) -> Result<Self, Refusal> {
+        let (lease, reason) =
+            pool.live.snapshot.load().pick(key, tried, &pool.live.rotation, now)?;
+        lease.peer.counters.local().picks[reason].add(1);
+        arrival.record.note(|entry| {
+            entry.backend = Some(lease.name.clone());
+            entry.reason = Some(reason.label());
+            entry.attempts += 1;
+            entry.details = None;
+        });
+        Ok(Self { lease, pool, reason, picked_at: now })
+    }
+
+    #[inline]
+    pub fn count_sent(&self, bytes: u64) {
+        if bytes > 0 {
+            self.lease.peer.counters.local().sent.add(bytes);
+        }
+    }
+
+    /// Counts the backend's response, and passes the lease on to its body.
+    #[inline]
+    pub fn relay(
+        self,
+        mut response: Response<Download>,
+        request: &Parts,
+        arrival: &Arrival,
+    ) -> Response<Reply> {
+        let Self { lease, pool, reason, picked_at } = self;
+        let (status, now) = (response.status(), Time::now());
+        let mut signs = CacheSigns::default();
+        response.headers().iter().for_each(|(name, value)| signs.see(name, value));
+        let cache = signs.result();
+        let counters = lease.peer.counters.local();
+        counters.responded(status, now.since(picked_at));
+        counters.cache[cache].add(1);
+        pool.live.counters.local().cached(reason, cache);
+        arrival.record.note(|entry| {
+            entry.cache = Some(cache.label());
+            entry.first_byte_ms = Some(milliseconds(now.since(arrival.time)));
+        });
+
+        if pool.config.ejection.as_ref().is_some_and(|ejection| ejection.counts(status.as_u16())) {
+            let strike = Strike::Status(retries::identity(request));
+            fleet::blame(
+                pool,
+                &lease,
+                strike,
+                &format_args!("status {status}", status = status.as_u16()),
+            );
+        } else {
+            lease.answered();
+        }
+        if let Some(name) = &*pool.config.backend_header
+            && let Ok(value) = HeaderValue::from_bytes(lease.name.as_bytes())
+        {
+            response.headers_mut().insert(&name.0, value);
+        }
+        response.map(|download| Reply::relayed(download, lease, &arrival.record))
+    }
+}

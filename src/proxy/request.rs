@@ -1,0 +1,133 @@
+//! The stages of a request, from its arrival to its route.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use http::HeaderValue;
+use http::request::Parts;
+
+use super::client::Client;
+use super::record::Record;
+use crate::clock::Time;
+use crate::fleet::{LocalState, Pool};
+use crate::key::Facts;
+use crate::telemetry::Entry;
+use crate::upstream::{Call, HostField, Sharing, Upload, UploadSource, Waits};
+
+/// What is fixed when a request arrives, and stays with it through every stage.
+pub struct Arrival {
+    pub client: Rc<Client>,
+    /// The config under which the request began.
+    pub state: LocalState,
+    pub time: Time,
+    pub record: Record,
+}
+
+/// A request as the client sent it.
+pub struct Received {
+    pub(super) head: Parts,
+    pub(super) body: Option<UploadSource>,
+    /// It came on a stream of its own, in a protocol with frames. Such a protocol leaves more of the
+    /// head unchecked than HTTP/1 does, and allows trailers after a body with a length.
+    pub(super) is_multiplexed: bool,
+    pub(super) arrival: Arrival,
+}
+
+/// A valid request, the same whatever its protocol: its target is in origin form, and it has at most
+/// one Host and no hop-by-hop fields.
+pub struct Normalized {
+    pub head: Parts,
+    pub upload: Upload,
+    pub hop: Hop,
+    /// It has fields that `forwarded` must judge or add to.
+    pub has_forwarding_fields: bool,
+    pub arrival: Arrival,
+}
+
+/// What a request asks of the hop that carries it.
+pub struct Hop {
+    pub host: HostField,
+    /// The protocols that the client offers to switch to.
+    pub upgrade: Option<HeaderValue>,
+    pub accepts_trailers: bool,
+    /// Its credentials sign in the whole connection, not only this request.
+    pub signs_in: bool,
+}
+
+/// A request whose client is known, with the fields that a backend will get.
+pub struct Request {
+    pub head: Parts,
+    pub upload: Upload,
+    pub hop: Hop,
+    /// `None` if a trusted proxy's X-Forwarded-For could not be read.
+    pub client_ip: Option<IpAddr>,
+    pub arrival: Arrival,
+}
+
+/// A request with the pool that its route names.
+pub struct Routed {
+    pub request: Request,
+    /// Its place among the pools of the request's config.
+    pub pool: usize,
+}
+
+impl Received {
+    /// A request without a body has `None`.
+    #[inline]
+    pub fn new(
+        request: http::Request<Option<UploadSource>>,
+        is_multiplexed: bool,
+        client: Rc<Client>,
+        state: LocalState,
+    ) -> Self {
+        let (head, body) = request.into_parts();
+        let time = Time::now();
+        let record = Record::new(&state, time, || {
+            let pools = state.pools.iter().map(|pool| &pool.config);
+            let key_parts =
+                pools.flat_map(|pool| pool.hash_key.iter().chain(&pool.hash_key_fallback));
+            Entry::new(&head, client.peer, key_parts)
+        });
+        Self { head, body, is_multiplexed, arrival: Arrival { client, state, time, record } }
+    }
+}
+
+impl Hop {
+    /// The request with this head, as it goes to a backend of this pool.
+    #[inline]
+    pub fn call<'a>(&'a self, head: &'a Parts, pool: &Pool, arrival: &Arrival) -> Call<'a> {
+        Call {
+            head,
+            host: self.host,
+            upgrade: self.upgrade.as_ref(),
+            accepts_trailers: self.accepts_trailers,
+            repeatable: head.method.is_idempotent(),
+            waits: Waits {
+                connect: pool.config.timeouts.connect.0,
+                first_byte: pool.config.timeouts.first_byte.0,
+                stall: arrival.state.config.timeouts.stall.0,
+            },
+        }
+    }
+
+    #[inline]
+    pub fn sharing<'a>(&self, client: &'a Client) -> Sharing<'a> {
+        if self.signs_in {
+            Sharing::SignsIn(&client.signed_in)
+        } else {
+            Sharing::Usual(&client.signed_in)
+        }
+    }
+}
+
+/// What a key or a route can be made from.
+#[inline]
+pub fn facts(head: &Parts, client_ip: Option<IpAddr>) -> Facts<'_> {
+    Facts {
+        authority: None,
+        path: head.uri.path(),
+        query: head.uri.query(),
+        headers: Some(&head.headers),
+        client: client_ip,
+    }
+}

@@ -1,0 +1,106 @@
+//! The life of a client's connection.
+//!
+//! Between requests an HTTP/1 connection is *parked*: hyper and its buffers are dropped, and only
+//! the socket waits. So idle and slow clients cost very little.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::Poll;
+
+use bytes::Buf;
+use tracing::debug;
+
+use super::accept::Accepted;
+use super::activity::{Activity, Phase};
+use super::connection::Connection;
+use super::ticker::Ticker;
+use super::worker::Worker;
+use super::{close, handshake, http1, http2};
+use crate::clock::Time;
+use crate::net::{Socket, Stream};
+use crate::proxy::{Client, Proxy};
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+
+pub async fn serve<P: Proxy>(accepted: Accepted, worker: Rc<Worker>, proxy: P) {
+    let Accepted { tcp, peer, listener, counted: _counted } = accepted;
+    let _wake = worker.wake_at_shutdown(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
+    let mut ticker = Ticker::default();
+    let stream = Stream::plain(Socket::new(tcp));
+    let activity = Activity::new(worker.state().config.timeouts, Time::now());
+    let connection = if handshake::is_needed(&worker.state(), listener) {
+        let shaken = shake_hands(stream, peer, listener, activity, &worker, &mut ticker);
+        let Some(connection) = Box::pin(shaken).await else { return };
+        connection
+    } else {
+        Connection::new(stream, activity, Client::new(peer, false), worker.clone())
+    };
+    let Connection { stream, activity, .. } = &*connection;
+
+    // A handshake may have left a whole request behind.
+    while may_be_http2(&stream.borrow().ahead) && stream.borrow().ahead.len() < HTTP2_PREFACE.len()
+    {
+        if !read_while_parked(&connection, &mut ticker).await {
+            return close::at_once(stream);
+        }
+    }
+    if stream.borrow().negotiated_http2() || may_be_http2(&stream.borrow().ahead) {
+        ticker.enter(Phase::Multiplexed, activity);
+        return Box::pin(http2::serve(&connection, &proxy, &mut ticker)).await;
+    }
+    loop {
+        ticker.enter(Phase::Sequential, activity);
+        if Box::pin(http1::serve(&connection, &proxy, &mut ticker)).await == http1::Outcome::Closed
+        {
+            return;
+        }
+        note_head(&connection);
+        loop {
+            if !read_while_parked(&connection, &mut ticker).await {
+                return close::at_once(stream);
+            } else if note_head(&connection) {
+                break;
+            }
+        }
+    }
+}
+
+async fn shake_hands(
+    stream: Stream,
+    peer: std::net::IpAddr,
+    listener: usize,
+    activity: Activity,
+    worker: &Rc<Worker>,
+    ticker: &mut Ticker,
+) -> Option<Rc<Connection>> {
+    let (state, activity) = (worker.state(), RefCell::new(activity));
+    let mut handshake = std::pin::pin!(handshake::run(stream, peer, &state, listener));
+    let shaken = ticker.while_parked(&activity, worker, |cx| handshake.as_mut().poll(cx)).await?;
+    let (stream, peer) =
+        shaken.inspect_err(|cause| debug!(%peer, %cause, "handshake failed")).ok()?;
+    let client = Client::new(peer, stream.is_tls());
+    Some(Connection::new(stream, activity.into_inner(), client, worker.clone()))
+}
+
+fn may_be_http2(start: &[u8]) -> bool {
+    start.iter().zip(HTTP2_PREFACE).all(|(ours, theirs)| ours == theirs)
+}
+
+/// Adds to the stream's `ahead`. Gives false if the connection is to be closed instead.
+async fn read_while_parked(connection: &Connection, ticker: &mut Ticker) -> bool {
+    let Connection { stream, activity, worker, .. } = connection;
+    let read = ticker.while_parked(activity, worker, |cx| stream.borrow_mut().poll_read_ahead(cx));
+    matches!(read.await, Some(Ok(1..)))
+}
+
+/// Says whether a head has begun, and starts its time-out if so.
+fn note_head(connection: &Connection) -> bool {
+    let ahead = &mut connection.stream.borrow_mut().ahead;
+    // Some clients send a spare line end after a body (RFC 9112, section 2.2).
+    ahead.advance(ahead.iter().take_while(|byte| b"\r\n".contains(byte)).count());
+    if !ahead.is_empty() {
+        connection.activity.borrow_mut().head_began(Time::now());
+    }
+    !ahead.is_empty()
+}

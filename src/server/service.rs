@@ -1,0 +1,100 @@
+//! Passes hyper's requests to the proxy, and the proxy's responses back.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use http::header::{CONNECTION, EXPECT};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http_body::Body;
+use hyper::body::Incoming;
+use pin_project_lite::pin_project;
+
+use super::connection::{Connection, Leftover, Open};
+use super::request_body::RequestBody;
+use super::response_body::ResponseBody;
+use super::stream_watch::StreamProgress;
+use crate::proxy::{Proxy, Received, Reply};
+use crate::upstream::UploadSource;
+
+pub struct Service<P> {
+    pub connection: Rc<Connection>,
+    pub is_multiplexed: bool,
+    pub proxy: P,
+}
+
+impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
+    type Response = Response<ResponseBody>;
+    type Error = Infallible;
+    type Future = Serving<P::Future>;
+
+    #[inline]
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        let Self { connection, is_multiplexed, proxy } = self;
+        let open = Open::request(connection);
+        let stream = is_multiplexed.then(Rc::<StreamProgress>::default);
+        let version = request.version();
+        let has_body = !request.body().is_end_stream();
+        let awaits_continue = has_body && request.headers().contains_key(EXPECT);
+        let request = request.map(|incoming| {
+            has_body.then(|| {
+                Box::pin(RequestBody::new(incoming, connection, stream.clone(), awaits_continue))
+                    as UploadSource
+            })
+        });
+        let state = connection.worker.state();
+        let received = Received::new(request, *is_multiplexed, connection.client.clone(), state);
+        Serving { response: proxy.clone().call(received), open: Some(open), stream, version }
+    }
+}
+
+pin_project! {
+    pub struct Serving<F> {
+        #[pin]
+        response: F,
+        open: Option<Open>,
+        stream: Option<Rc<StreamProgress>>,
+        version: Version,
+    }
+}
+
+impl<F: Future<Output = Result<Response<Reply>, Infallible>>> Future for Serving<F> {
+    type Output = Result<Response<ResponseBody>, Infallible>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let Ok(mut response) = ready!(this.response.poll(cx));
+        let open = this.open.take().expect("a future is not polled after it is ready");
+        match this.stream {
+            Some(stream) => stream.watch(),
+            None => settle_connection(&mut response, *this.version, &open.connection),
+        }
+        Poll::Ready(Ok(response.map(|reply| ResponseBody::new(reply, open, this.stream.take()))))
+    }
+}
+
+/// Decides what becomes of an HTTP/1 connection after this response, and tells the client.
+#[inline]
+fn settle_connection(response: &mut Response<Reply>, version: Version, connection: &Connection) {
+    let (sequence, status) = (&connection.sequence, response.status());
+    if status == StatusCode::SWITCHING_PROTOCOLS {
+        sequence.tunnel.set(response.body_mut().take_tunnel().map(Box::new));
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
+        return;
+    }
+    let ends_by_close = version == Version::HTTP_10 && response.size_hint().exact().is_none();
+    if ends_by_close {
+        // Until the whole body has gone, any close must be one that the client sees as an error.
+        sequence.ends_by_close.set(true);
+        connection.stream.borrow().socket().reset_on_close(true);
+    }
+    if ends_by_close || (sequence.leftover.get() == Leftover::Fatal && !status.is_success()) {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    // hyper promises an HTTP/1.0 client `keep-alive`, even beside `close`, unless it is told this.
+    if version == Version::HTTP_10 && response.headers().contains_key(CONNECTION) {
+        *response.version_mut() = Version::HTTP_10;
+    }
+}

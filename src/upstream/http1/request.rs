@@ -1,0 +1,166 @@
+//! One request on one HTTP/1.1 connection, up to its response head.
+
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use http::header::{CONNECTION, HOST, TE, UPGRADE};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+use hyper::ext::ReasonPhrase;
+
+use super::body::{Body, Receiving};
+use super::codec::{self, Framing, Head, HeadParser, Limits, RequestHead};
+use super::header_case;
+use super::idle::{IdleConnections, Return};
+use super::link::{Connection, Link};
+use crate::clock::Time;
+use crate::config::Protocol;
+use crate::fields;
+use crate::upstream::call::{Call, HostField};
+use crate::upstream::exchange::{self, Sink};
+use crate::upstream::failure::{Delivery, Failure, FailureKind, Fault};
+use crate::upstream::pump;
+use crate::upstream::target::Target;
+use crate::upstream::upload::Upload;
+
+/// Uses the `kept` connection or else a new one, which joins `idle` after a clean response.
+pub async fn send(
+    kept: Option<Box<Connection>>,
+    idle: &Rc<IdleConnections>,
+    target: &Target,
+    call: &Call<'_>,
+    upload: &mut Upload,
+    now: Time,
+) -> Result<Response<Body>, Fault> {
+    let (mut connection, since) = match kept {
+        Some(connection) => (connection, now),
+        None => {
+            let stream = Box::pin(target.dial(Protocol::Http1, call.waits.connect)).await?;
+            (Connection::new(stream), Time::now())
+        }
+    };
+    let mut alarm = std::mem::take(&mut connection.alarm);
+    let mut link = begin(connection, target, call, upload);
+    let transport = &target.transport;
+    let limits = Limits { bytes: transport.head_bytes, fields: transport.head_fields };
+    let mut reader = HeadReader {
+        parser: HeadParser::new(&call.head.method, limits),
+        taken_before: link.taken(),
+        switch: None,
+    };
+    let poll_head = |link: &mut Link, cx: &mut Context<'_>| reader.poll(link, cx);
+    let head =
+        exchange::await_head(&mut link, upload, &mut alarm, &call.waits, since, poll_head).await?;
+    link.connection.alarm = alarm;
+
+    let Head { status, reason, fields, body: decoder, reuse, raw } = head;
+    let body = if status == StatusCode::SWITCHING_PROTOCOLS {
+        check_switch(call, fields.get(UPGRADE))?;
+        Body::Upgraded(link.into_stream().into())
+    } else {
+        let receiving = Receiving { link, decoder, way_back: Return::new(idle, reuse) };
+        if receiving.link.is_request_sent() {
+            receiving.into_body(call.waits.stall)
+        } else {
+            let length = receiving.decoder.remaining();
+            let upload = std::mem::take(upload);
+            Body::Piped(pump::start(receiving, upload, status, length, call.waits.stall))
+        }
+    };
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    *response.headers_mut() = fields;
+    if transport.preserve_case {
+        *response.extensions_mut() = header_case::of_response(&raw);
+    }
+    if let Some(reason) = reason.and_then(|reason| ReasonPhrase::try_from(reason).ok()) {
+        response.extensions_mut().insert(reason);
+    }
+    Ok(response)
+}
+
+/// Queues the request's head on the connection.
+#[inline]
+fn begin(connection: Box<Connection>, target: &Target, call: &Call<'_>, upload: &Upload) -> Link {
+    let framing = match upload.length() {
+        _ if upload.is_empty() => Framing::NoBody,
+        Some(length) => Framing::Length(length),
+        None => Framing::Chunked,
+    };
+    let head = RequestHead {
+        method: &call.head.method,
+        target: call.target(),
+        fields: &call.head.headers,
+        extra: &extra_fields(target, call),
+        framing,
+    };
+    let mut link = Link::new(connection, &head);
+    if target.transport.preserve_case {
+        header_case::apply_to_request(link.queued_head(), &call.head.extensions);
+    }
+    link
+}
+
+#[inline]
+fn extra_fields(target: &Target, call: &Call<'_>) -> Vec<(HeaderName, HeaderValue)> {
+    let mut extra = Vec::new();
+    if call.host == HostField::OfBackend {
+        extra.extend(target.authority().map(|host| (HOST, host)));
+    }
+    if let Some(protocols) = call.upgrade {
+        extra.push((UPGRADE, protocols.clone()));
+        extra.push((CONNECTION, HeaderValue::from_static("upgrade")));
+    } else if call.accepts_trailers {
+        extra.push((TE, HeaderValue::from_static("trailers")));
+        extra.push((CONNECTION, HeaderValue::from_static("te")));
+    }
+    extra
+}
+
+fn check_switch(call: &Call<'_>, protocol: Option<&HeaderValue>) -> Result<(), Failure> {
+    let is_offered = call.upgrade.zip(protocol).is_some_and(|(offers, protocol)| {
+        fields::elements(offers.as_bytes()).any(|o| o.eq_ignore_ascii_case(protocol.as_bytes()))
+    });
+    if is_offered { Ok(()) } else { Err(Failure::of_response("a 101 that nobody asked for")) }
+}
+
+struct HeadReader {
+    parser: HeadParser,
+    taken_before: u64,
+    /// A 101 that came early. The new protocol begins only after the request's body.
+    switch: Option<Box<Head>>,
+}
+
+impl HeadReader {
+    #[inline]
+    fn poll(&mut self, link: &mut Link, cx: &mut Context<'_>) -> Poll<Result<Head, Failure>> {
+        while self.switch.is_none() {
+            match ready!(link.poll_fill(cx)) {
+                Ok(true) => {}
+                Ok(false) => {
+                    return Poll::Ready(Err(self.closed(link, &"it closed the connection")));
+                }
+                Err(error) => return Poll::Ready(Err(self.closed(link, &error))),
+            }
+            match self.parser.parse(&mut link.input) {
+                Ok(None) => {}
+                Ok(Some(head)) if head.status.is_informational() => self.switch = Some(head.into()),
+                Ok(Some(head)) => return Poll::Ready(Ok(head)),
+                // Whatever is on that port has fetched nothing, so another backend may be asked.
+                Err(error @ codec::Error::NotHttp) => {
+                    return Poll::Ready(Err(Failure::sent(FailureKind::Protocol, error)));
+                }
+                Err(error) => return Poll::Ready(Err(Failure::of_response(error))),
+            }
+        }
+        self.switch
+            .take_if(|_| link.is_request_sent())
+            .map_or(Poll::Pending, |h| Poll::Ready(Ok(*h)))
+    }
+
+    #[cold]
+    fn closed(&self, link: &Link, cause: &dyn std::fmt::Display) -> Failure {
+        let is_unsent = link.taken() == self.taken_before;
+        let delivery = if is_unsent { Delivery::Unsent } else { Delivery::MaybeSent };
+        Failure::new(FailureKind::Closed, delivery, format_args!("no response head: {cause}"))
+    }
+}

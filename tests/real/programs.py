@@ -194,11 +194,11 @@ class Stage(contextlib.ExitStack):
         until("Envoy serves", lambda: "starting workers" in envoy.log.read_text())
         return envoy
 
-    def varnish(self, vcl):
+    def varnish(self, vcl, *flags):
         port = free_port()
         config = self.write(f"{port}.vcl", "vcl 4.1;\n" + vcl)
         varnish = self.start(port, "varnishd", "-F", "-j", "none", "-T", "none", "-a", f"127.0.0.1:{port}", "-f", config,
-                             "-n", self.directory / str(port), "-s", "malloc,32m", "-p", "thread_pool_min=20", "-l", "2m")
+                             "-n", self.directory / str(port), "-s", "malloc,32m", "-p", "thread_pool_min=20", "-l", "2m", *flags)
         until("Varnish serves", lambda: "Child starts" in varnish.log.read_text())
         return varnish
 

@@ -62,7 +62,7 @@ impl ConnectionOptions {
     #[inline]
     pub fn add_line(&mut self, line: &[u8]) {
         // Nearly every line is this one word.
-        if line.eq_ignore_ascii_case(b"keep-alive") {
+        if line == b"keep-alive" {
             self.keep_alive = true;
             return;
         }

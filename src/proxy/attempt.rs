@@ -12,7 +12,7 @@ use super::retries;
 use crate::balance::{Reason, Refusal, Strike};
 use crate::clock::Time;
 use crate::fleet::{self, Backend, Lease, Pool};
-use crate::telemetry::CacheSigns;
+use crate::telemetry::CacheResult;
 use crate::upstream::Download;
 
 pub struct Attempt<'a> {
@@ -60,9 +60,7 @@ impl<'a> Attempt<'a> {
     ) -> Response<Reply> {
         let Self { lease, pool, reason, picked_at } = self;
         let (status, now) = (response.status(), Time::now());
-        let mut signs = CacheSigns::default();
-        response.headers().iter().for_each(|(name, value)| signs.see(name, value));
-        let cache = signs.result();
+        let cache = CacheResult::of(response.headers());
         let counters = lease.peer.counters.local();
         counters.responded(status, now.since(picked_at));
         counters.cache[cache].add(1);

@@ -19,8 +19,34 @@ pub struct Client {
 
 impl Client {
     pub fn new(peer: IpAddr, uses_tls: bool) -> Rc<Self> {
-        let peer_text =
-            HeaderValue::try_from(peer.to_string()).unwrap_or(HeaderValue::from_static("unknown"));
+        let peer_text = text_of(peer).unwrap_or(HeaderValue::from_static("unknown"));
         Rc::new(Self { peer, peer_text, uses_tls, signed_in: PrivateConnections::default() })
+    }
+}
+
+/// `Display` would cost an IPv4 connection as much as setting up all the rest of it.
+fn text_of(address: IpAddr) -> Option<HeaderValue> {
+    let IpAddr::V4(address) = address else { return address.to_string().try_into().ok() };
+    let mut text = [b'.'; "255.255.255.255".len()];
+    let mut length = 0;
+    for octet in address.octets() {
+        for digit in itoa::Buffer::new().format(octet).bytes() {
+            text[length] = digit;
+            length += 1;
+        }
+        length += ".".len();
+    }
+    HeaderValue::from_bytes(&text[..length - ".".len()]).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_written_as_usual() {
+        for text in ["0.0.0.0", "10.200.3.45", "255.255.255.255", "2001:db8::1"] {
+            assert_eq!(text_of(text.parse().unwrap()).unwrap(), text);
+        }
     }
 }

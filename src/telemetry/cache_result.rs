@@ -1,6 +1,6 @@
 //! Reads from a response whether the backend had it in its cache.
 
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CacheResult {
@@ -24,31 +24,25 @@ impl CacheResult {
     }
 }
 
-/// What the fields of a response have said so far.
-///
-/// A cached response also replays the fields of caches behind the backend. So the last entry of a
-/// field counts, and X-Cache, which origins' CDNs commonly set, counts least.
-#[derive(Default)]
-pub struct CacheSigns(Option<(u8, CacheResult)>);
+type Reader = fn(&[u8]) -> CacheResult;
 
-impl CacheSigns {
-    #[inline]
-    pub fn see(&mut self, name: &HeaderName, value: &HeaderValue) {
-        let (rank, read): (u8, fn(&[u8]) -> CacheResult) = match name.as_str() {
-            "cache-status" => (4, structured),
-            "x-cache-status" => (3, worded),
-            "x-varnish" => (2, varnish),
-            "x-cache" => (1, worded),
-            _ => return,
+/// The fields that caches set, the most trusted first. Origins' CDNs commonly set X-Cache.
+static SIGNS: [(HeaderName, Reader); 4] = [
+    (HeaderName::from_static("cache-status"), structured),
+    (HeaderName::from_static("x-cache-status"), worded),
+    (HeaderName::from_static("x-varnish"), varnish),
+    (HeaderName::from_static("x-cache"), worded),
+];
+
+impl CacheResult {
+    /// A cached response also replays the fields of caches behind the backend. So the last entry of
+    /// a field counts.
+    pub fn of(response: &HeaderMap) -> Self {
+        let said = |(name, read): &(HeaderName, Reader)| {
+            let results = response.get_all(name).into_iter().map(|line| read(line.as_bytes()));
+            results.rev().find(|&result| result != Self::Unknown)
         };
-        let result = read(value.as_bytes());
-        if result != CacheResult::Unknown && self.0.is_none_or(|(best, _)| rank >= best) {
-            self.0 = Some((rank, result));
-        }
-    }
-
-    pub fn result(&self) -> CacheResult {
-        self.0.map_or(CacheResult::Unknown, |(_, result)| result)
+        SIGNS.iter().find_map(said).unwrap_or(Self::Unknown)
     }
 }
 
@@ -122,11 +116,9 @@ mod tests {
             ("age: 7", "unknown"),
         ];
         for (fields, expected) in cases {
-            let mut signs = CacheSigns::default();
-            for (name, value) in fields.split('|').filter_map(|field| field.split_once(": ")) {
-                signs.see(&name.parse().unwrap(), &value.parse().unwrap());
-            }
-            assert_eq!(signs.result().label(), expected, "{fields}");
+            let lines = fields.split('|').filter_map(|field| field.split_once(": "));
+            let head = lines.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+            assert_eq!(CacheResult::of(&head.collect()).label(), expected, "{fields}");
         }
     }
 }

@@ -10,7 +10,7 @@ mod redact;
 mod throttle;
 
 pub use access_log::AccessLog;
-pub use cache_result::{CacheResult, CacheSigns};
+pub use cache_result::CacheResult;
 pub use counters::{BackendCounters, Counter, LATENCY_BOUNDS, PerThread, PoolCounters};
 pub use entry::Entry;
 pub use hot_keys::HotKeys;

@@ -18,7 +18,8 @@ const LARGE: usize = 256 << 10;
 const LARGE_BUFFERS: usize = 8;
 const SMALL: usize = 32 << 10;
 
-/// A read of up to this much is copied out, so that it holds no more memory than it needs.
+/// A read of up to this much is copied out, so that it does not hold a large buffer. The first buffer
+/// is lent even for that, since a small response is nearly always written in the same turn.
 const COPIED: usize = 16 << 10;
 
 thread_local! {
@@ -31,7 +32,8 @@ thread_local! {
 pub fn poll_read(stream: &mut Stream, cx: &mut Context<'_>) -> Poll<io::Result<Bytes>> {
     BUFFERS.with_borrow_mut(|buffers| {
         let mut small;
-        let buffer = match buffers.iter_mut().position(|buffer| buffer.try_reclaim(LARGE)) {
+        let free = buffers.iter_mut().position(|buffer| buffer.try_reclaim(LARGE));
+        let buffer = match free {
             Some(free) => &mut buffers[free],
             None if buffers.len() < LARGE_BUFFERS => {
                 buffers.push_mut(BytesMut::with_capacity(LARGE))
@@ -41,21 +43,12 @@ pub fn poll_read(stream: &mut Stream, cx: &mut Context<'_>) -> Poll<io::Result<B
                 &mut small
             }
         };
-        read_into(buffer, stream, cx)
+        let count = ready!(pin!(stream.read_buf(buffer)).poll(cx))?;
+        if count > COPIED || (free == Some(0) && count > 0) {
+            return Poll::Ready(Ok(buffer.split().freeze()));
+        }
+        let copy = Bytes::copy_from_slice(buffer);
+        buffer.clear();
+        Poll::Ready(Ok(copy))
     })
-}
-
-#[inline]
-fn read_into(
-    buffer: &mut BytesMut,
-    stream: &mut Stream,
-    cx: &mut Context<'_>,
-) -> Poll<io::Result<Bytes>> {
-    let count = ready!(pin!(stream.read_buf(buffer)).poll(cx))?;
-    if count > COPIED {
-        return Poll::Ready(Ok(buffer.split().freeze()));
-    }
-    let copy = Bytes::copy_from_slice(buffer);
-    buffer.clear();
-    Poll::Ready(Ok(copy))
 }

@@ -5,19 +5,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use httparse::{Header, ParserConfig, Status};
 
 use super::body::BodyDecoder;
 use super::error::{Error, Limits, MAX_INTERIM_RESPONSES};
+use super::shape::{self, Role, Shape};
 use crate::fields::{self, ConnectionOptions};
 
 /// A head with up to this many fields is parsed without an allocation for them.
 const USUAL_FIELDS: usize = 64;
-
-/// hyper parses the client's next request into the map of this response. With this much room, that
-/// request and the fields that limpet adds to it seldom make the map grow.
-const LEAST_CAPACITY: usize = 24;
 
 pub struct HeadParser {
     limits: Limits,
@@ -102,7 +99,7 @@ impl HeadParser {
 
     fn parse_with<'a>(
         &self,
-        input: &'a Bytes,
+        input: &'a [u8],
         slots: &mut [MaybeUninit<Header<'a>>],
     ) -> Result<Option<Head>, Error> {
         let mut response = httparse::Response::new(&mut []);
@@ -126,7 +123,17 @@ impl HeadParser {
         let status = response.code.and_then(|code| StatusCode::from_u16(code).ok());
         let status = status.ok_or(Error::Malformed(httparse::Error::Status))?;
         let reason = response.reason.filter(|&reason| Some(reason) != status.canonical_reason());
-        let (fields, control) = sort_fields(input, response.headers, status)?;
+        // The values are slices of a copy, because they can outlive the response by far: HTTP/2 keeps
+        // them in its table of fields, where a slice of the input would hold a whole read buffer.
+        let raw = Bytes::copy_from_slice(&input[..length]);
+        let parsed = &*response.headers;
+        let value = |place: usize| {
+            let text = parsed[place].value;
+            let start = text.first().and_then(|first| input.element_offset(first)).unwrap_or(0);
+            HeaderValue::from_maybe_shared(raw.slice(start..start + text.len()))
+                .or_else(|_| unfold(text))
+        };
+        let (fields, control) = shape::with(parsed, |shape| sort(parsed, value, shape, status))?;
         let (body, reuse) = self.frame(status, response.version == Some(1), control)?;
         Ok(Some(Head {
             status,
@@ -134,7 +141,7 @@ impl HeadParser {
             fields,
             body,
             reuse,
-            raw: input.slice(..length),
+            raw,
         }))
     }
 
@@ -202,40 +209,42 @@ enum Coding {
     Other,
 }
 
-/// Parts the fields that are passed on from those that are meant for limpet, in one pass.
+/// Parts the fields that are passed on from those that are meant for limpet.
 #[inline]
-fn sort_fields(
-    input: &Bytes,
+fn sort(
     parsed: &[Header<'_>],
+    value: impl Fn(usize) -> Result<HeaderValue, Error>,
+    shape: &Shape,
     status: StatusCode,
 ) -> Result<(HeaderMap, Control), Error> {
-    let mut passed = HeaderMap::try_with_capacity(parsed.len().max(LEAST_CAPACITY))
-        .map_err(|_| Error::TooManyFields)?;
+    let mut passed = shape.fill(&value)?;
     let mut control = Control::default();
     let mut is_length_plain = true;
-    let is_switching = status == StatusCode::SWITCHING_PROTOCOLS;
-    for field in parsed {
-        let name = HeaderName::from_bytes(field.name.as_bytes())
-            .map_err(|_| Error::Malformed(httparse::Error::HeaderName))?;
-        match name.as_str() {
-            "content-length" => {
-                is_length_plain &= control.length == Length::Absent && !field.value.contains(&b',');
-                control.length = control.length.and(field.value);
+    let mut protocol = None;
+    for &(role, place) in &shape.control {
+        let text = parsed[place].value;
+        match role {
+            Role::ContentLength => {
+                is_length_plain &= control.length == Length::Absent && !text.contains(&b',');
+                control.length = control.length.and(text);
             }
-            "upgrade" if is_switching => {}
-            other if fields::is_hop_by_hop(other) => {
-                control.add_hop_by_hop(other, field.value);
-                continue;
+            Role::TransferEncoding => control.coding = control.coding.and(text),
+            Role::Connection => control.connection.add_line(text),
+            Role::KeepAlive => {
+                let timeout = fields::elements(text).find_map(timeout_parameter);
+                control.keep_alive_timeout = timeout.or(control.keep_alive_timeout);
             }
-            _ => {}
+            Role::Upgrade if status == StatusCode::SWITCHING_PROTOCOLS && protocol.is_none() => {
+                protocol = Some(value(place)?);
+            }
+            Role::Upgrade => {}
         }
-        let value = HeaderValue::from_maybe_shared(input.slice_ref(field.value))
-            .or_else(|_| unfold(field.value))?;
-        passed.try_append(name, value).map_err(|_| Error::TooManyFields)?;
     }
 
-    control.connection.named.retain(|name| !(is_switching && name == UPGRADE));
     fields::remove_all(&mut passed, &control.connection.named);
+    if let Some(protocol) = protocol {
+        passed.try_insert(UPGRADE, protocol).map_err(|_| Error::TooManyFields)?;
+    }
     match (control.length, control.coding) {
         (Length::Absent, _) => {}
         (Length::Known(_), Coding::None) if is_length_plain => {}
@@ -247,24 +256,14 @@ fn sort_fields(
     Ok((passed, control))
 }
 
-impl Control {
-    #[inline]
-    fn add_hop_by_hop(&mut self, name: &str, value: &[u8]) {
-        match name {
-            "connection" => self.connection.add_line(value),
-            "transfer-encoding" => {
-                let mut codings = fields::elements(value);
-                let is_only_chunked = self.coding == Coding::None
-                    && codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
-                    && codings.next().is_none();
-                self.coding = if is_only_chunked { Coding::Chunked } else { Coding::Other };
-            }
-            "keep-alive" => {
-                let timeout = fields::elements(value).find_map(timeout_parameter);
-                self.keep_alive_timeout = timeout.or(self.keep_alive_timeout);
-            }
-            _ => {}
-        }
+impl Coding {
+    /// Over all lines, `chunked` must be the one and only coding.
+    fn and(self, line: &[u8]) -> Self {
+        let mut codings = fields::elements(line);
+        let is_only_chunked = self == Self::None
+            && codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
+            && codings.next().is_none();
+        if is_only_chunked { Self::Chunked } else { Self::Other }
     }
 }
 

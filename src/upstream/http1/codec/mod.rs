@@ -12,6 +12,7 @@ mod body;
 mod error;
 mod head;
 mod request;
+mod shape;
 
 pub use body::{BodyDecoder, Decoded};
 pub use error::{Error, Limits};

@@ -65,7 +65,7 @@ pub fn write_head(head: &RequestHead<'_>, out: &mut Vec<u8>) -> BodyEncoder {
     BodyEncoder(state)
 }
 
-#[inline]
+#[inline(always)]
 fn write_field(name: &HeaderName, value: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(name.as_str().as_bytes());
     out.extend_from_slice(b": ");

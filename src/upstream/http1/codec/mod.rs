@@ -13,6 +13,8 @@ mod error;
 mod head;
 mod request;
 mod shape;
+#[cfg(test)]
+mod tests;
 
 pub use body::{BodyDecoder, Decoded};
 pub use error::{Error, Limits};

@@ -1,0 +1,107 @@
+//! What a comparison with hyper cannot show: which error is given, and for how long reuse lasts.
+
+use std::time::Duration;
+
+use http::Method;
+
+use super::codec::{Error, Reuse};
+use super::oracle::DEFAULT_LIMITS;
+use super::reading::{NoResponse, read};
+use super::{CHUNKED, get, read_checked};
+
+#[test]
+fn a_refused_head_says_what_is_wrong() {
+    for (text, error) in [
+        ("SSH-2.0-OpenSSH_9.2\r\n", Error::NotHttp),
+        ("HTTP/2.0 200 OK\r\n\r\n", Error::Malformed(httparse::Error::Version)),
+        ("HTTP/1.1 099 Low\r\n\r\n", Error::Malformed(httparse::Error::Status)),
+        ("HTTP/1.1 200 OK\r\n X: a\r\n\r\n", Error::Malformed(httparse::Error::HeaderName)),
+        ("HTTP/1.1 200 OK\r\nX: a\rb\r\n\r\n", Error::Malformed(httparse::Error::HeaderValue)),
+        ("HTTP/1.1 200 OK\r\nContent-Length: +1\r\n\r\n", Error::BadLength),
+        ("HTTP/1.1 200 OK\r\nContent-Length: 1, 2, 2\r\n\r\n", Error::BadLength),
+        ("HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n", Error::UnknownCoding),
+        ("HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n", Error::CodingInHttp10),
+    ] {
+        assert_eq!(get(text), Err(NoResponse::Refused(error)), "{text:?}");
+    }
+}
+
+#[test]
+fn a_broken_chunked_body_says_what_is_wrong() {
+    for (body, error) in [
+        ("1\na\r\n0\r\n\r\n", Error::BadChunkLine),
+        ("1;a\rb\r\na\r\n0\r\n\r\n", Error::BadChunkLine),
+        ("1\r\na\n0\r\n\r\n", Error::BadChunkEnd),
+        ("1\r\nab\r\n0\r\n\r\n", Error::BadChunkEnd),
+        ("0\r\n\n", Error::BadTrailers),
+        ("0\r\nX: a\n\r\n", Error::BadTrailers),
+        ("0\r\nX: a\r\n b\r\n\r\n", Error::BadTrailers),
+        ("0\r\nHTTP/1.1 200 OK\r\n\r\n", Error::BadTrailers),
+        ("0\r\n", Error::Incomplete),
+    ] {
+        assert_eq!(get(&format!("{CHUNKED}{body}")).unwrap().end, Err(error), "{body:?}");
+    }
+}
+
+#[test]
+fn keep_alive_bounds_the_reuse() {
+    let within = |seconds| Reuse::Within(Duration::from_secs(seconds));
+    for (value, reuse) in [
+        ("timeout=5", within(5)),
+        ("max=100, Timeout = \"7\"", within(7)),
+        ("timeout=0", within(0)),
+        ("timeout=5\r\nKeep-Alive: max=100", within(5)),
+        ("max=100", Reuse::Allowed),
+        ("timeout=-1", Reuse::Allowed),
+        ("timeout=5\r\nConnection: close", Reuse::Never),
+    ] {
+        let text = format!("HTTP/1.1 204 No Content\r\nKeep-Alive: {value}\r\n\r\n");
+        assert_eq!(get(&text).unwrap().reuse, reuse, "{value:?}");
+    }
+}
+
+#[test]
+#[ignore = "the coding is looked at before it is known that there is no body"]
+fn a_response_without_a_body_may_name_any_coding() {
+    // RFC 9112 allows this in section 6.1, and ends such a response at its head in section 6.3.
+    for (method, status) in [(Method::HEAD, 200), (Method::GET, 304)] {
+        let text = format!("HTTP/1.1 {status}\r\nTransfer-Encoding: gzip, chunked\r\n\r\n");
+        assert_eq!(read_checked(&method, DEFAULT_LIMITS, &text).map(|seen| seen.end), Ok(Ok(())));
+    }
+}
+
+#[test]
+#[ignore = "the length is passed on"]
+fn a_204_does_not_pass_on_the_length_of_a_body() {
+    // RFC 9110, section 8.6. An HTTP/2 client may take the response for malformed.
+    let response = get("HTTP/1.1 204 No Content\r\nContent-Length: 5\r\n\r\n").unwrap();
+    assert_eq!(response.fields.get("content-length"), None);
+}
+
+#[test]
+#[ignore = "the error is NotHttp"]
+fn a_backend_that_sent_an_interim_response_speaks_http() {
+    // `NotHttp` tells the caller that the request was not understood, and so not acted on.
+    let outcome = get("HTTP/1.1 102 Processing\r\n\r\noops\r\n\r\n");
+    assert!(matches!(outcome, Err(NoResponse::Refused(Error::Malformed(_)))), "{outcome:?}");
+}
+
+#[test]
+#[ignore = "only the part that has arrived is searched for the protocol's name"]
+fn whether_an_answer_is_http_does_not_depend_on_the_reads() {
+    assert_same_in_two_reads(" ", "HTTP/1.1 200 OK\r\n\r\n");
+}
+
+#[test]
+#[ignore = "after the first read, a head is parsed again only when an empty line comes"]
+fn a_bad_head_is_refused_without_waiting_for_its_end() {
+    assert_same_in_two_reads("\r\n", "SSH-2.0-OpenSSH_9.2\r\n");
+    assert_same_in_two_reads("HTTP/1.1 200 OK\r\n", "no colon\r\n");
+}
+
+#[track_caller]
+fn assert_same_in_two_reads(first: &str, second: &str) {
+    let pieces = [first.as_bytes(), second.as_bytes()];
+    let whole = read(&Method::GET, DEFAULT_LIMITS, &[&pieces.concat()]);
+    assert_eq!(read(&Method::GET, DEFAULT_LIMITS, &pieces), whole);
+}

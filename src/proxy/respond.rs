@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
+use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, Method, Response, StatusCode};
 use pin_project_lite::pin_project;
 use tower::{Layer, Service};
@@ -80,6 +80,10 @@ impl<F: Future<Output = Result<Response<Reply>, Error>>> Future for Responding<F
         // RFC 9110, section 6.4.1.
         if *this.is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
             *response.body_mut() = Reply::own("", this.record);
+        }
+        // HTTP/2 clients take a 204 with a length for malformed (RFC 9110, section 8.6).
+        if status == StatusCode::NO_CONTENT {
+            response.headers_mut().remove(CONTENT_LENGTH);
         }
         Poll::Ready(Ok(response))
     }

@@ -391,3 +391,14 @@ async fn a_response_may_follow_1024_interim_ones_and_no_more() {
     assert_relayed(SMALL_LIMITS, &[after(1024)]).await;
     assert_refused("", &[after(1025)]).await;
 }
+
+#[tokio::test]
+async fn a_204_loses_the_length_of_a_body_that_it_cannot_have() {
+    let backend = raw_backend(async |mut raw, _| {
+        raw.head().await;
+        raw.write("HTTP/1.1 204 No Content\r\ncontent-length: 5\r\n\r\n").await;
+    });
+    let limpet = before(backend, "").await;
+    let answer = Client::connect(limpet.address, Version::H2).await.get("/").await;
+    assert_eq!((answer.status, answer.field("content-length")), (204, ""));
+}

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use http::header::{CONNECTION, HOST, TE, UPGRADE};
-use http::{HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
 use super::body::{Body, Receiving};
@@ -54,7 +54,7 @@ pub async fn send(
 
     let Head { status, reason, fields, body: decoder, reuse, raw } = head;
     let body = if status == StatusCode::SWITCHING_PROTOCOLS {
-        check_switch(call, fields.get(UPGRADE))?;
+        check_switch(call, &fields)?;
         Body::Upgraded(link.into_stream().into())
     } else {
         let receiving = Receiving { link, decoder, way_back: Return::new(idle, reuse) };
@@ -116,10 +116,14 @@ fn extra_fields(target: &Target, call: &Call<'_>) -> Vec<(HeaderName, HeaderValu
     extra
 }
 
-fn check_switch(call: &Call<'_>, protocol: Option<&HeaderValue>) -> Result<(), Failure> {
-    let is_offered = call.upgrade.zip(protocol).is_some_and(|(offers, protocol)| {
-        fields::elements(offers.as_bytes()).any(|o| o.eq_ignore_ascii_case(protocol.as_bytes()))
-    });
+fn check_switch(call: &Call<'_>, response: &HeaderMap) -> Result<(), Failure> {
+    let was_offered = |protocol: &HeaderValue| {
+        let mut offers =
+            call.upgrade.into_iter().flat_map(|line| fields::elements(line.as_bytes()));
+        offers.any(|offer| offer.eq_ignore_ascii_case(protocol.as_bytes()))
+    };
+    let is_offered =
+        response.contains_key(UPGRADE) && response.get_all(UPGRADE).iter().all(was_offered);
     if is_offered { Ok(()) } else { Err(Failure::of_response("a 101 that nobody asked for")) }
 }
 

@@ -16,6 +16,10 @@ use crate::fields::{self, ConnectionOptions};
 /// A head with up to this many fields is parsed without an allocation for them.
 const USUAL_FIELDS: usize = 64;
 
+/// Up to this size, a head that comes in pieces is parsed after each, so that a bad one is refused
+/// at once. Past it, that would be work that grows with the square of the size.
+const EAGERLY_PARSED: usize = 4 << 10;
+
 pub struct HeadParser {
     limits: Limits,
     is_head_request: bool,
@@ -54,7 +58,7 @@ impl HeadParser {
     /// `None` until the head is whole. Interim responses before it are skipped.
     #[inline]
     pub fn parse(&mut self, input: &mut Bytes) -> Result<Option<Head>, Error> {
-        while self.may_hold_a_head(input) {
+        while self.is_worth_parsing(input) {
             let Some(head) = self.parse_one(input)? else { break };
             if !head.status.is_informational() || head.status == StatusCode::SWITCHING_PROTOCOLS {
                 return Ok(Some(head));
@@ -69,10 +73,8 @@ impl HeadParser {
         if input.len() >= self.limits.bytes { Err(Error::HeadTooLarge) } else { Ok(None) }
     }
 
-    /// A head that trickles in is parsed again only when an empty line has come, or the work would
-    /// grow with the square of its size.
-    fn may_hold_a_head(&self, input: &[u8]) -> bool {
-        if self.scanned == 0 {
+    fn is_worth_parsing(&self, input: &[u8]) -> bool {
+        if self.scanned < EAGERLY_PARSED {
             return !input.is_empty();
         }
         // The empty line may have begun in the last two bytes of the old input.
@@ -115,7 +117,7 @@ impl HeadParser {
             Ok(Status::Complete(_)) => return Err(Error::HeadTooLarge),
             Ok(Status::Partial) => return Ok(None),
             Err(httparse::Error::TooManyHeaders) => return Err(Error::TooManyFields),
-            Err(_) if !input.trim_ascii_start().starts_with(b"HTTP/") => {
+            Err(httparse::Error::Version) if !self.speaks_http(input) => {
                 return Err(Error::NotHttp);
             }
             Err(cause) => return Err(Error::Malformed(cause)),
@@ -145,6 +147,11 @@ impl HeadParser {
         }))
     }
 
+    fn speaks_http(&self, input: &[u8]) -> bool {
+        let first_line = input.iter().skip_while(|byte| b"\r\n".contains(byte));
+        self.interim_responses > 0 || first_line.take(b"HTTP/".len()).eq(b"HTTP/")
+    }
+
     /// The rules of RFC 9112, section 6.3, in their order.
     fn frame(
         &self,
@@ -156,15 +163,12 @@ impl HeadParser {
         if status.is_informational() {
             return Ok((BodyDecoder::with_length(0), Reuse::Never));
         }
-        if coding == Coding::Other {
-            return Err(Error::UnknownCoding);
-        }
-        let is_chunked = coding == Coding::Chunked;
+        let is_coded = coding != Coding::None;
         let is_in_doubt = length == Length::Invalid
-            || (is_chunked && (length != Length::Absent || !is_http11))
+            || (is_coded && (length != Length::Absent || !is_http11))
             // A backend that announces a body on a 204 may well go on to send it.
             || (status == StatusCode::NO_CONTENT
-                && (is_chunked || matches!(length, Length::Known(1..))));
+                && (is_coded || matches!(length, Length::Known(1..))));
         let persists = !connection.close && (is_http11 || connection.keep_alive);
         let reuse = match keep_alive_timeout {
             _ if is_in_doubt || !persists => Reuse::Never,
@@ -175,8 +179,9 @@ impl HeadParser {
             || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         match length {
             _ if has_no_body => Ok((BodyDecoder::with_length(0), reuse)),
-            _ if is_chunked && !is_http11 => Err(Error::CodingInHttp10),
-            _ if is_chunked => Ok((BodyDecoder::chunked(self.limits, connection.named), reuse)),
+            _ if coding == Coding::Other => Err(Error::UnknownCoding),
+            _ if is_coded && !is_http11 => Err(Error::CodingInHttp10),
+            _ if is_coded => Ok((BodyDecoder::chunked(self.limits, connection.named), reuse)),
             Length::Known(length) => Ok((BodyDecoder::with_length(length), reuse)),
             Length::Invalid => Err(Error::BadLength),
             Length::Absent => Ok((BodyDecoder::until_close(), Reuse::Never)),
@@ -220,7 +225,7 @@ fn sort(
     let mut passed = shape.fill(&value)?;
     let mut control = Control::default();
     let mut is_length_plain = true;
-    let mut protocol = None;
+    let mut protocols = Vec::new();
     for &(role, place) in &shape.control {
         let text = parsed[place].value;
         match role {
@@ -234,16 +239,16 @@ fn sort(
                 let timeout = fields::elements(text).find_map(timeout_parameter);
                 control.keep_alive_timeout = timeout.or(control.keep_alive_timeout);
             }
-            Role::Upgrade if status == StatusCode::SWITCHING_PROTOCOLS && protocol.is_none() => {
-                protocol = Some(value(place)?);
+            Role::Upgrade if status == StatusCode::SWITCHING_PROTOCOLS => {
+                protocols.push(value(place)?);
             }
             Role::Upgrade => {}
         }
     }
 
     fields::remove_all(&mut passed, &control.connection.named);
-    if let Some(protocol) = protocol {
-        passed.try_insert(UPGRADE, protocol).map_err(|_| Error::TooManyFields)?;
+    for protocol in protocols {
+        passed.try_append(UPGRADE, protocol).map_err(|_| Error::TooManyFields)?;
     }
     match (control.length, control.coding) {
         (Length::Absent, _) => {}

@@ -94,9 +94,9 @@ pub async fn expected(
     }
     let Some(head) = heads(&bytes).pop().filter(SentHead::is_final) else { return (seen, used) };
 
+    let has_body = case.method != Method::HEAD && !matches!(head.code, 101 | 204 | 304);
     let Some(mut seen) = seen else {
         // hyper shows nothing to compare with. The oracle still holds the body to the length.
-        let has_body = case.method != Method::HEAD && !matches!(head.code, 101 | 204 | 304);
         if has_body && head.code >= 200 && !head.has_coding() && head.length() >= Some(u64::MAX - 1)
         {
             used.insert(Difference::LargestLengthsAccepted);
@@ -104,7 +104,7 @@ pub async fn expected(
         }
         return (None, used);
     };
-    if head.has_coding() && !head.is_chunked() && head.code != 101 {
+    if head.has_coding() && !head.is_chunked() && has_body {
         return (None, [Difference::OtherCodingRefused].into());
     }
     used.extend(settle_length(&head, &mut seen.fields));
@@ -167,13 +167,13 @@ fn stopped_at_control_in_extension(ours: &Response) -> bool {
 
 fn doubt_about_reuse(head: &SentHead<'_>) -> Option<Difference> {
     let has_length = head.values("content-length").next().is_some();
-    if head.is_chunked() && has_length {
+    if head.has_coding() && has_length {
         Some(Difference::NoReuseAfterLengthAndChunks)
-    } else if head.is_chunked() && head.is_http10 {
+    } else if head.has_coding() && head.is_http10 {
         Some(Difference::NoReuseAfterCodingInHttp10)
     } else if has_length && head.length().is_none() {
         Some(Difference::NoReuseAfterInvalidLength)
-    } else if head.code == 204 && (head.is_chunked() || head.length() > Some(0)) {
+    } else if head.code == 204 && (head.has_coding() || head.length() > Some(0)) {
         Some(Difference::NoReuseAfter204WithBody)
     } else {
         None

@@ -65,9 +65,8 @@ pub fn check(method: &Method, limits: Limits, bytes: &[u8], lengths: &[usize]) {
     }
 }
 
-/// Only the reason why a bad head gives no response may depend on the reads. A head that comes in
-/// pieces is not looked at again until an empty line comes, so the close or the limit on its size
-/// may come first. And whether it looks like HTTP is judged by the part that has arrived.
+/// Only the reason why a large, bad head gives no response may depend on the reads. It is not looked
+/// at again until an empty line comes, so the close or the limit on its size may come first.
 pub fn assert_same(
     whole: &Result<Response, NoResponse>,
     in_pieces: &Result<Response, NoResponse>,
@@ -78,8 +77,9 @@ pub fn assert_same(
         (
             Err(Refused(Error::NotHttp | Error::Malformed(_) | Error::TooManyFields)),
             Err(Closed | Refused(Error::HeadTooLarge)),
-        )
-        | (Err(Refused(Error::Malformed(_))), Err(Refused(Error::NotHttp))) => {}
+        ) if bytes.len() > 4 << 10 => {}
+        // A head may be both bad and too large.
+        (Err(Refused(_)), Err(Refused(Error::HeadTooLarge))) => {}
         _ => assert_eq!(whole, in_pieces, "the reads matter for {}", bytes.escape_ascii()),
     }
 }

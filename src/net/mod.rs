@@ -5,12 +5,14 @@
 mod alarm;
 mod observed;
 mod socket;
+mod splice;
 mod stream;
 pub mod tls;
 
 pub use alarm::Alarm;
 pub use observed::{Event, Observed, Observer};
 pub use socket::{Socket, tune};
+pub use splice::KernelPipe;
 pub use stream::Stream;
 
 /// A task on this thread that ends when its owner drops it.

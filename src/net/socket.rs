@@ -1,6 +1,7 @@
 //! A TCP socket that shows even a slow peer's progress.
 
 use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -52,6 +53,44 @@ impl Socket {
     pub fn is_silent(&self) -> bool {
         self.tcp.try_read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
+
+    pub(super) fn poll_read_with(
+        &self,
+        cx: &mut Context<'_>,
+        read: impl Fn(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.tcp.poll_read_ready(cx))?;
+            match self.tcp.try_io(Interest::READABLE, || read(self.tcp.as_fd())) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+
+    /// Tries first and asks about readiness afterwards. The kernel reports room only once there is
+    /// a lot, so a peer that reads slowly would otherwise seem not to read at all.
+    #[inline]
+    pub(super) fn poll_write_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        write: impl Fn(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            match write(self.tcp.as_fd()) {
+                Ok(count) => {
+                    self.written += count as u64;
+                    return Poll::Ready(Ok(count));
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    // Passing the error through tokio makes it forget that the socket was writable.
+                    let _ = self.tcp.try_io(Interest::WRITABLE, || Err::<(), _>(error));
+                    ready!(self.tcp.poll_write_ready(cx))?;
+                }
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+    }
 }
 
 impl AsyncRead for Socket {
@@ -75,32 +114,17 @@ impl AsyncWrite for Socket {
         self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
-    /// Tries first and asks about readiness afterwards. The kernel reports room only once there is
-    /// a lot, so a peer that reads slowly would otherwise seem not to read at all.
+    #[inline]
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        loop {
-            // `send` and `sendmsg` skip the file layer that `writev` goes through.
-            let sent = match slices {
-                [one] => SockRef::from(&self.tcp).send(one),
-                _ => SockRef::from(&self.tcp).send_vectored(slices),
-            };
-            match sent {
-                Ok(count) => {
-                    self.written += count as u64;
-                    return Poll::Ready(Ok(count));
-                }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    // Passing the error through tokio makes it forget that the socket was writable.
-                    let _ = self.tcp.try_io(Interest::WRITABLE, || Err::<(), _>(error));
-                    ready!(self.tcp.poll_write_ready(cx))?;
-                }
-                Err(error) => return Poll::Ready(Err(error)),
-            }
-        }
+        // `send` and `sendmsg` skip the file layer that `writev` goes through.
+        self.poll_write_with(cx, |socket| match slices {
+            [one] => SockRef::from(&socket).send(one),
+            _ => SockRef::from(&socket).send_vectored(slices),
+        })
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -60,6 +60,14 @@ impl Stream {
         }
     }
 
+    /// The socket, if bytes pass through it as they are.
+    pub fn plain_socket(&mut self) -> Option<&mut Socket> {
+        match &mut self.transport {
+            Transport::Plain(socket) => Some(socket),
+            Transport::Tls(_) => None,
+        }
+    }
+
     /// Whether neither data nor a close has come. If something has, the stream is of no more use.
     #[inline]
     pub fn is_silent(&mut self) -> bool {
@@ -92,7 +100,9 @@ impl Stream {
 
     /// Puts back what was read and not used. It is copied, so that the reader's buffer can be freed.
     pub fn unread(&mut self, bytes: &[u8]) {
-        self.ahead = [bytes, &self.ahead].concat().into();
+        if !bytes.is_empty() {
+            self.ahead = [bytes, &self.ahead].concat().into();
+        }
     }
 }
 
@@ -109,6 +119,10 @@ impl AsyncRead for Stream {
         let count = self.ahead.len().min(buf.remaining());
         buf.put_slice(&self.ahead[..count]);
         self.ahead.advance(count);
+        if self.ahead.is_empty() {
+            // Even an empty slice holds on to its memory.
+            self.ahead = Bytes::new();
+        }
         Poll::Ready(Ok(()))
     }
 }

@@ -9,7 +9,7 @@ use http_body::{Body, Frame, SizeHint};
 use super::error::Error;
 use super::record::Record;
 use crate::fleet::Lease;
-use crate::net::Stream;
+use crate::net::{KernelPipe, Stream};
 use crate::upstream::{Download, Fault};
 
 pub struct Reply {
@@ -50,6 +50,36 @@ impl Reply {
         Some(Tunnel { backend, lease: self.lease.take()?, _record: self.record.clone() })
     }
 
+    /// Whether the body could go from socket to socket without being copied.
+    #[inline]
+    pub fn can_splice(&self) -> bool {
+        self.download.can_splice()
+    }
+
+    /// Whether its next part can. If not, take that with `poll_frame`.
+    pub fn can_splice_now(&self) -> bool {
+        self.download.can_splice_now()
+    }
+
+    pub fn poll_splice(
+        &mut self,
+        cx: &mut Context<'_>,
+        pipe: &mut KernelPipe,
+    ) -> Poll<Result<(), Fault>> {
+        let spliced = ready!(self.download.poll_splice(cx, pipe));
+        Poll::Ready(
+            spliced.map(|bytes| self.count(bytes)).inspect_err(|fault| self.broke_off(fault)),
+        )
+    }
+
+    #[inline]
+    fn count(&self, bytes: usize) {
+        if let Some(lease) = &self.lease {
+            lease.peer.counters.local().received.add(bytes as u64);
+        }
+        self.record.note(|entry| entry.bytes += bytes as u64);
+    }
+
     #[cold]
     fn broke_off(&self, fault: &Fault) {
         if let (Fault::Backend(failure), Some(lease)) = (fault, &self.lease) {
@@ -73,13 +103,7 @@ impl Body for Reply {
     ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
         let frame = ready!(self.download.poll_frame(cx));
         match &frame {
-            Some(Ok(frame)) => {
-                let bytes = frame.data_ref().map_or(0, Bytes::len) as u64;
-                if let Some(lease) = &self.lease {
-                    lease.peer.counters.local().received.add(bytes);
-                }
-                self.record.note(|entry| entry.bytes += bytes);
-            }
+            Some(Ok(frame)) => self.count(frame.data_ref().map_or(0, Bytes::len)),
             Some(Err(fault)) => self.broke_off(fault),
             None => {}
         }

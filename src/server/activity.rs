@@ -105,7 +105,18 @@ impl Activity {
     pub fn enter(&mut self, phase: Phase, now: Time) -> Time {
         self.phase = phase;
         self.period = FIRST_TICK;
-        if phase == Phase::Parked { self.parked_until() } else { now + FIRST_TICK }
+        if phase != Phase::Parked {
+            return now + FIRST_TICK;
+        }
+        // A response may have ended just now, with no tick since.
+        if std::mem::take(&mut self.news).something_ended {
+            self.active_at = now;
+        }
+        self.parked_until()
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.open > 0
     }
 
     pub fn phase(&self) -> Phase {
@@ -152,8 +163,8 @@ impl Activity {
         self.head_due = None;
     }
 
-    /// A request's body can outlast its response, so it counts by itself.
-    pub fn upload_began(&mut self) {
+    /// A body counts by itself when it can outlast its request, as an upload can.
+    pub fn body_began(&mut self) {
         self.open += 1;
     }
 
@@ -161,14 +172,14 @@ impl Activity {
         self.news.progressed = true;
     }
 
-    /// A request or an upload has ended.
+    /// A request or a body has ended.
     #[inline]
     pub fn ended(&mut self) {
         self.open -= 1;
         self.news.something_ended = true;
     }
 
-    /// A request or an upload has begun or ceased to wait for the client.
+    /// A request or a body has begun or ceased to wait for the client.
     pub fn awaits_client(&mut self, awaits: bool) {
         self.awaiting_client =
             if awaits { self.awaiting_client + 1 } else { self.awaiting_client - 1 };

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use super::activity::{Activity, Phase};
 use super::worker::Worker;
 use crate::net::{Event, Observer, Stream};
-use crate::proxy::{Client, Tunnel};
+use crate::proxy::{Client, Reply, Tunnel};
 
 /// With this much of a response waiting to be written, no more is read from the backend. hyper's own
 /// limit cannot serve, because it is also the limit on a request's head.
@@ -29,10 +29,15 @@ pub struct Sequence {
     pub leftover: Cell<Leftover>,
     /// The response has no length, so only the close of the connection marks its end.
     pub ends_by_close: Cell<bool>,
-    /// Left by a 101 response, for the connection to carry on with.
-    pub tunnel: Cell<Option<Box<Tunnel>>>,
+    takeover: RefCell<Option<Box<Takeover>>>,
     unflushed: Cell<usize>,
     awaits_flush: Cell<Option<Waker>>,
+}
+
+/// What the connection carries on with, without hyper, once that has written the response's head.
+pub enum Takeover {
+    Tunnel(Tunnel),
+    Bulk(Reply),
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -54,6 +59,14 @@ impl Connection {
     ) -> Rc<Self> {
         let sequence = Sequence::default();
         Rc::new(Self { stream: stream.into(), activity: activity.into(), client, worker, sequence })
+    }
+
+    /// For HTTP/1, while a request is open and no body is being read. The task is woken when the
+    /// answer may change. Once a next request has come, the client is taken to be waiting.
+    #[inline]
+    pub fn has_client_left(&self, cx: &mut Context<'_>) -> bool {
+        let mut stream = self.stream.borrow_mut();
+        stream.ahead.is_empty() && matches!(stream.poll_read_ahead(cx), Poll::Ready(Ok(0) | Err(_)))
     }
 }
 
@@ -83,6 +96,21 @@ impl Observer for Connection {
 }
 
 impl Sequence {
+    pub fn leave(&self, takeover: Takeover) {
+        self.takeover.replace(Some(takeover.into()));
+        // This stands for the head, until hyper has written that.
+        self.unflushed.set(MAX_UNFLUSHED);
+    }
+
+    #[inline]
+    pub fn is_ready_for_takeover(&self) -> bool {
+        self.unflushed.get() == 0 && self.takeover.borrow().is_some()
+    }
+
+    pub fn take_over(&self) -> Option<Takeover> {
+        self.takeover.take().map(|takeover| *takeover)
+    }
+
     /// Ready when more of a response may be handed over.
     #[inline]
     pub fn poll_room(&self, cx: &mut Context<'_>) -> Poll<()> {
@@ -121,8 +149,8 @@ impl Open {
         Self { connection: connection.clone(), awaits_client: false }
     }
 
-    pub fn upload(connection: &Rc<Connection>) -> Self {
-        connection.activity.borrow_mut().upload_began();
+    pub fn body(connection: &Rc<Connection>) -> Self {
+        connection.activity.borrow_mut().body_began();
         Self { connection: connection.clone(), awaits_client: false }
     }
 

@@ -11,7 +11,8 @@ use hyper_util::rt::TokioIo;
 use tracing::debug;
 
 use super::activity::Action;
-use super::connection::{Connection, Leftover};
+use super::bulk::{self, Ending};
+use super::connection::{Connection, Leftover, Takeover};
 use super::service::Service;
 use super::ticker::Ticker;
 use super::{close, tunnel};
@@ -27,9 +28,19 @@ const SENT_AT_ONCE: u64 = 64 << 10;
 
 #[derive(PartialEq)]
 pub enum Outcome {
-    /// The stream has got back any part of a head that had come.
+    /// The stream has got back any part of a head that had come. More must come before it is whole.
     Parked,
+    /// A response has ended without hyper, and the stream may hold the whole of the next request.
+    Resumed,
     Closed,
+}
+
+/// Why hyper's part has ended.
+enum End {
+    Finished(hyper::Result<()>),
+    TakenOver,
+    ClientLeft,
+    Due(Action),
 }
 
 pub async fn serve<P: Proxy>(
@@ -37,7 +48,7 @@ pub async fn serve<P: Proxy>(
     proxy: &P,
     ticker: &mut Ticker,
 ) -> Outcome {
-    let Connection { stream, activity, worker, .. } = &**connection;
+    let Connection { stream, activity, worker, sequence, .. } = &**connection;
     let mut http = {
         let config = &worker.state().config;
         let head_bytes = *config.limits.header_bytes as usize;
@@ -45,6 +56,8 @@ pub async fn serve<P: Proxy>(
             Service { connection: connection.clone(), is_multiplexed: false, proxy: proxy.clone() };
         Builder::new()
             .header_read_timeout(None)
+            // hyper would allocate a new buffer for each request to look for the close. We look.
+            .half_close(true)
             .max_headers(*config.limits.header_fields as usize)
             .max_header_size(head_bytes)
             .max_buf_size(head_bytes.max(MAX_READ))
@@ -54,11 +67,18 @@ pub async fn serve<P: Proxy>(
     let end = poll_fn(|cx| {
         loop {
             if let Poll::Ready(result) = Pin::new(&mut http).poll(cx) {
-                return Poll::Ready(Ok(result));
+                return Poll::Ready(End::Finished(result));
+            } else if sequence.is_ready_for_takeover() {
+                return Poll::Ready(End::TakenOver);
+            }
+            let is_hyper_reading =
+                !activity.borrow().is_serving() || sequence.leftover.get() != Leftover::None;
+            if !is_hyper_reading && connection.has_client_left(cx) {
+                return Poll::Ready(End::ClientLeft);
             }
             match ready!(ticker.poll(cx, activity, worker)) {
                 Action::Dismiss => Pin::new(&mut http).graceful_shutdown(),
-                action => return Poll::Ready(Err(action)),
+                action => return Poll::Ready(End::Due(action)),
             }
         }
     })
@@ -67,22 +87,57 @@ pub async fn serve<P: Proxy>(
     stream.borrow_mut().unread(&unused);
     drop(unused);
 
-    match end {
-        Err(Action::Park) => return Outcome::Parked,
-        Err(Action::Reset) => stream.borrow().socket().reset_on_close(true),
-        Err(_) => close::at_once(stream),
-        Ok(Err(cause)) if cause.is_parse() => {
+    match (end, sequence.take_over()) {
+        (End::TakenOver | End::Finished(Ok(())), Some(takeover)) => {
+            return Box::pin(take_over(connection, takeover, ticker)).await;
+        }
+        (End::Due(Action::Park), _) => return Outcome::Parked,
+        (End::Due(action), _) => time_out(connection, action),
+        (End::Finished(Err(cause)), _) if cause.is_parse() => {
             proxy::note_unparsable(status_for(&cause), &cause, &connection.client, &worker.state());
             Box::pin(close::lingering(stream)).await;
         }
-        Ok(Err(cause)) => debug!(peer = %connection.client.peer, %cause, "connection failed"),
-        Ok(Ok(())) => match connection.sequence.tunnel.take() {
-            Some(tunnel) => Box::pin(tunnel::run(connection, *tunnel, ticker)).await,
-            None if finish(connection) => Box::pin(close::lingering(stream)).await,
-            None => close::at_once(stream),
+        (End::Finished(Err(cause)), _) => {
+            debug!(peer = %connection.client.peer, %cause, "connection failed")
+        }
+        (End::ClientLeft, _) => {
+            debug!(peer = %connection.client.peer, "client left before its response")
+        }
+        (End::TakenOver | End::Finished(Ok(())), None) => {
+            if finish(connection) {
+                Box::pin(close::lingering(stream)).await
+            } else {
+                close::at_once(stream)
+            }
+        }
+    }
+    Outcome::Closed
+}
+
+async fn take_over(
+    connection: &Rc<Connection>,
+    takeover: Takeover,
+    ticker: &mut Ticker,
+) -> Outcome {
+    match takeover {
+        Takeover::Tunnel(tunnel) => Box::pin(tunnel::run(connection, tunnel, ticker)).await,
+        Takeover::Bulk(reply) => match bulk::run(connection, reply, ticker).await {
+            Ending::Whole if connection.worker.stopping_since().is_none() => {
+                return Outcome::Resumed;
+            }
+            Ending::Whole => Box::pin(close::lingering(&connection.stream)).await,
+            Ending::Broken => {}
+            Ending::TimedOut(action) => time_out(connection, action),
         },
     }
     Outcome::Closed
+}
+
+fn time_out(connection: &Connection, action: Action) {
+    match action {
+        Action::Reset => connection.stream.borrow().socket().reset_on_close(true),
+        _ => close::at_once(&connection.stream),
+    }
 }
 
 /// Prepares an orderly close after the last response, and says whether it has to linger.

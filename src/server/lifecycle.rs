@@ -14,6 +14,7 @@ use tracing::debug;
 use super::accept::Accepted;
 use super::activity::{Activity, Phase};
 use super::connection::Connection;
+use super::http1::Outcome;
 use super::ticker::Ticker;
 use super::worker::Worker;
 use super::{close, handshake, http1, http2};
@@ -51,17 +52,16 @@ pub async fn serve<P: Proxy>(accepted: Accepted, worker: Rc<Worker>, proxy: P) {
     }
     loop {
         ticker.enter(Phase::Sequential, activity);
-        if Box::pin(http1::serve(&connection, &proxy, &mut ticker)).await == http1::Outcome::Closed
-        {
+        let outcome = Box::pin(http1::serve(&connection, &proxy, &mut ticker)).await;
+        if outcome == Outcome::Closed {
             return;
         }
-        note_head(&connection);
-        loop {
+        let mut is_worth_parsing = note_head(&connection) && outcome == Outcome::Resumed;
+        while !is_worth_parsing {
             if !read_while_parked(&connection, &mut ticker).await {
                 return close::at_once(stream);
-            } else if note_head(&connection) {
-                break;
             }
+            is_worth_parsing = note_head(&connection);
         }
     }
 }

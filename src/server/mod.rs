@@ -5,6 +5,7 @@
 
 mod accept;
 mod activity;
+mod bulk;
 mod close;
 mod connection;
 mod handshake;

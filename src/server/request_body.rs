@@ -36,7 +36,7 @@ impl RequestBody {
         stream: Option<Rc<StreamProgress>>,
         awaits_continue: bool,
     ) -> Self {
-        let body = Unfinished { incoming, open: Open::upload(connection), stream, awaits_continue };
+        let body = Unfinished { incoming, open: Open::body(connection), stream, awaits_continue };
         body.report(body.leftover());
         Self(Some(body))
     }

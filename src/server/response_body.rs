@@ -18,7 +18,8 @@ const STREAM_PIECE: usize = 16 << 10;
 type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
 
 pub struct ResponseBody {
-    reply: Reply,
+    /// `None` if the connection sends the body itself. hyper then waits until it is dropped.
+    reply: Option<Reply>,
     open: Open,
     /// `None` on a connection without streams.
     stream: Option<Rc<StreamProgress>>,
@@ -30,7 +31,7 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     #[inline]
-    pub fn new(reply: Reply, open: Open, stream: Option<Rc<StreamProgress>>) -> Self {
+    pub fn new(reply: Option<Reply>, open: Open, stream: Option<Rc<StreamProgress>>) -> Self {
         Self { reply, open, stream, held: Bytes::new(), fault: None }
     }
 
@@ -39,7 +40,8 @@ impl ResponseBody {
         if let Some(fault) = self.fault.take() {
             return Poll::Ready(Some(Err(*fault)));
         }
-        match ready!(Pin::new(&mut self.reply).poll_frame(cx)) {
+        let Some(reply) = &mut self.reply else { return Poll::Pending };
+        match ready!(Pin::new(reply).poll_frame(cx)) {
             Some(Err(fault)) => {
                 self.fault = Some(fault.into());
                 cx.waker().wake_by_ref();
@@ -96,12 +98,15 @@ impl Body for ResponseBody {
 
     #[inline]
     fn is_end_stream(&self) -> bool {
-        self.held.is_empty() && self.fault.is_none() && self.reply.is_end_stream()
+        self.held.is_empty()
+            && self.fault.is_none()
+            && self.reply.as_ref().is_some_and(Reply::is_end_stream)
     }
 
     #[inline]
     fn size_hint(&self) -> SizeHint {
-        let length = self.reply.size_hint().exact().map(|unread| unread + self.held.len() as u64);
+        let unread = self.reply.as_ref().and_then(|reply| reply.size_hint().exact());
+        let length = unread.map(|unread| unread + self.held.len() as u64);
         length.map(SizeHint::with_exact).unwrap_or_default()
     }
 }

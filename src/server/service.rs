@@ -6,12 +6,13 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use http::header::{CONNECTION, EXPECT};
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body;
 use hyper::body::Incoming;
 use pin_project_lite::pin_project;
 
-use super::connection::{Connection, Leftover, Open};
+use super::bulk;
+use super::connection::{Connection, Leftover, Open, Takeover};
 use super::request_body::RequestBody;
 use super::response_body::ResponseBody;
 use super::stream_watch::StreamProgress;
@@ -37,6 +38,8 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
         let version = request.version();
         let has_body = !request.body().is_end_stream();
         let awaits_continue = has_body && request.headers().contains_key(EXPECT);
+        let is_plain =
+            version == Version::HTTP_11 && !has_body && !asks_to_close(request.headers());
         let request = request.map(|incoming| {
             has_body.then(|| {
                 Box::pin(RequestBody::new(incoming, connection, stream.clone(), awaits_continue))
@@ -45,7 +48,13 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
         });
         let state = connection.worker.state();
         let received = Received::new(request, *is_multiplexed, connection.client.clone(), state);
-        Serving { response: proxy.clone().call(received), open: Some(open), stream, version }
+        Serving {
+            response: proxy.clone().call(received),
+            open: Some(open),
+            stream,
+            version,
+            is_plain,
+        }
     }
 }
 
@@ -56,6 +65,8 @@ pin_project! {
         open: Option<Open>,
         stream: Option<Rc<StreamProgress>>,
         version: Version,
+        // The request leaves nothing for hyper to do after the response.
+        is_plain: bool,
     }
 }
 
@@ -71,8 +82,31 @@ impl<F: Future<Output = Result<Response<Reply>, Infallible>>> Future for Serving
             Some(stream) => stream.watch(),
             None => settle_connection(&mut response, *this.version, &open.connection),
         }
-        Poll::Ready(Ok(response.map(|reply| ResponseBody::new(reply, open, this.stream.take()))))
+        Poll::Ready(Ok(response.map(|reply| {
+            let connection = &open.connection;
+            if *this.is_plain && is_bulk(&reply, connection) {
+                connection.sequence.leave(Takeover::Bulk(reply));
+                return ResponseBody::new(None, open, None);
+            }
+            ResponseBody::new(Some(reply), open, this.stream.take())
+        })))
     }
+}
+
+/// Any option but `keep-alive` is taken for `close`, which at worst costs a copy.
+#[inline]
+fn asks_to_close(request: &HeaderMap) -> bool {
+    request
+        .get_all(CONNECTION)
+        .iter()
+        .any(|line| !line.as_bytes().eq_ignore_ascii_case(b"keep-alive"))
+}
+
+#[inline]
+fn is_bulk(reply: &Reply, connection: &Connection) -> bool {
+    reply.can_splice()
+        && reply.size_hint().lower() >= bulk::MIN_BYTES
+        && !connection.stream.borrow().is_tls()
 }
 
 /// Decides what becomes of an HTTP/1 connection after this response, and tells the client.
@@ -80,7 +114,9 @@ impl<F: Future<Output = Result<Response<Reply>, Infallible>>> Future for Serving
 fn settle_connection(response: &mut Response<Reply>, version: Version, connection: &Connection) {
     let (sequence, status) = (&connection.sequence, response.status());
     if status == StatusCode::SWITCHING_PROTOCOLS {
-        sequence.tunnel.set(response.body_mut().take_tunnel().map(Box::new));
+        if let Some(tunnel) = response.body_mut().take_tunnel() {
+            sequence.leave(Takeover::Tunnel(tunnel));
+        }
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
         return;
     }

@@ -7,7 +7,7 @@ use http_body::Frame;
 
 use super::failure::Fault;
 use super::{http1, pipe};
-use crate::net::Stream;
+use crate::net::{KernelPipe, Stream};
 
 /// Dropping it before its end cancels the request.
 pub struct Download(Source);
@@ -47,13 +47,39 @@ impl Download {
             Source::Piped(reader) => reader.poll_frame(cx),
             Source::Direct(body) => {
                 let polled = body.poll_frame(cx).map_err(Fault::from);
-                if body.has_ended()
-                    && let Source::Direct(body) = std::mem::replace(self, Self::EMPTY).0
-                {
-                    body.finish();
-                }
+                self.free_connection_at_end();
                 polled
             }
+        }
+    }
+
+    /// Whether the body could go from socket to socket without being copied.
+    #[inline]
+    pub fn can_splice(&self) -> bool {
+        matches!(&self.0, Source::Direct(body) if body.can_splice())
+    }
+
+    /// Whether its next part can. If not, take that with `poll_frame`.
+    pub fn can_splice_now(&self) -> bool {
+        matches!(&self.0, Source::Direct(body) if body.can_splice_now())
+    }
+
+    pub fn poll_splice(
+        &mut self,
+        cx: &mut Context<'_>,
+        pipe: &mut KernelPipe,
+    ) -> Poll<Result<usize, Fault>> {
+        let Source::Direct(body) = &mut self.0 else { return Poll::Ready(Ok(0)) };
+        let polled = body.poll_splice(cx, pipe).map_err(Fault::from);
+        self.free_connection_at_end();
+        polled
+    }
+
+    fn free_connection_at_end(&mut self) {
+        if matches!(&self.0, Source::Direct(body) if body.has_ended())
+            && let Source::Direct(body) = std::mem::replace(self, Self::EMPTY).0
+        {
+            body.finish();
         }
     }
 

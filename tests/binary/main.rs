@@ -6,6 +6,7 @@ mod admin;
 mod analysis;
 mod blame;
 mod bodies;
+mod bulk;
 mod config;
 mod discovery;
 mod docs;

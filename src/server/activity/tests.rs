@@ -123,7 +123,7 @@ fn a_busy_connection_is_not_parked_between_its_requests() {
 fn an_open_request_or_upload_has_no_time_out_here() {
     for phase in [Phase::Sequential, Phase::Multiplexed] {
         let mut clock = Clock::with_a_request(phase);
-        clock.activity.upload_began();
+        clock.activity.body_began();
         assert_eq!(clock.run_until(5000.0), None);
         clock.activity.ended();
         assert_eq!(clock.run_until(10_000.0), None);

@@ -6,11 +6,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body::Frame;
 
-use super::codec::{BodyDecoder, Decoded};
+use super::buffers::ReadSize;
+use super::codec::{self, BodyDecoder, Decoded};
 use super::idle::Return;
 use super::link::Link;
 use crate::clock::Time;
-use crate::net::Stream;
+use crate::net::{KernelPipe, Stream};
 use crate::upstream::exchange::{self, Duplex, Sink};
 use crate::upstream::failure::Failure;
 use crate::upstream::pipe;
@@ -78,11 +79,7 @@ impl Duplex for Receiving {
                 Decoded::NeedMore if unread > 0 => return Poll::Pending,
                 Decoded::NeedMore => {}
             }
-            if self.link.input.is_empty() {
-                // Even an empty slice holds on to the buffer that it came from.
-                self.link.input = Bytes::new();
-            }
-            if !ready!(self.link.poll_fill(cx)).map_err(Failure::of_body)? {
+            if !ready!(self.link.poll_fill(cx, ReadSize::Body)).map_err(Failure::of_body)? {
                 return Poll::Ready(self.decoder.at_close().err().map(Failure::of_body).map(Err));
             }
         }
@@ -107,12 +104,49 @@ impl DirectBody {
             return Poll::Ready(frame);
         }
         // Part of a chunk's size line or of the trailers is progress too.
-        let since = match self.waiting_since {
-            Some(since) if unread == self.receiving.link.input.len() => since,
-            _ => *self.waiting_since.insert(Time::now()),
-        };
-        ready!(self.receiving.link.connection.alarm.poll(cx, since + self.stall));
-        Poll::Ready(Some(Err(exchange::body_stalled(self.stall))))
+        if unread != self.receiving.link.input.len() {
+            self.waiting_since = None;
+        }
+        self.poll_stall(cx).map(|failure| Some(Err(failure)))
+    }
+
+    /// Whether the body has a length and comes in clear text.
+    pub fn can_splice(&self) -> bool {
+        self.remaining().is_some() && !self.receiving.link.connection.stream.is_tls()
+    }
+
+    /// What has already been read must be taken with `poll_frame` first.
+    pub fn can_splice_now(&self) -> bool {
+        self.can_splice() && self.receiving.link.input.is_empty()
+    }
+
+    /// Moves the next part of the body into the pipe, and never a byte past its end.
+    pub fn poll_splice(
+        &mut self,
+        cx: &mut Context<'_>,
+        pipe: &mut KernelPipe,
+    ) -> Poll<Result<usize, Failure>> {
+        debug_assert!(self.can_splice_now());
+        let Receiving { link, decoder, .. } = &mut self.receiving;
+        let limit = decoder.remaining().unwrap_or(0);
+        match pipe
+            .poll_fill(cx, link.connection.stream.socket(), limit)
+            .map_err(Failure::of_body)?
+        {
+            Poll::Ready(0) => Poll::Ready(Err(Failure::of_body(codec::Error::Incomplete))),
+            Poll::Ready(count) => {
+                decoder.skip(count as u64);
+                self.waiting_since = None;
+                Poll::Ready(Ok(count))
+            }
+            Poll::Pending => self.poll_stall(cx).map(Err),
+        }
+    }
+
+    fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Failure> {
+        let deadline = *self.waiting_since.get_or_insert_with(Time::now) + self.stall;
+        let alarm = &mut self.receiving.link.connection.alarm;
+        alarm.poll(cx, deadline).map(|()| exchange::body_stalled(self.stall))
     }
 
     pub fn remaining(&self) -> Option<u64> {

@@ -9,7 +9,7 @@ use std::io;
 use std::pin::pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::AsyncReadExt;
 
 use crate::net::Stream;
@@ -27,9 +27,20 @@ thread_local! {
     static BUFFERS: RefCell<Vec<BytesMut>> = const { RefCell::new(Vec::new()) };
 }
 
+#[derive(Clone, Copy)]
+pub enum ReadSize {
+    /// Enough for a head with a body of 64 KiB. The rest of a larger one may not need copying.
+    Head = 72 << 10,
+    Body = LARGE as isize,
+}
+
 /// Reads once, and holds no memory while it waits. Gives nothing at the end of the stream.
 #[inline]
-pub fn poll_read(stream: &mut Stream, cx: &mut Context<'_>) -> Poll<io::Result<Bytes>> {
+pub fn poll_read(
+    stream: &mut Stream,
+    cx: &mut Context<'_>,
+    size: ReadSize,
+) -> Poll<io::Result<Bytes>> {
     BUFFERS.with_borrow_mut(|buffers| {
         let mut small;
         let free = buffers.iter_mut().position(|buffer| buffer.try_reclaim(LARGE));
@@ -43,7 +54,8 @@ pub fn poll_read(stream: &mut Stream, cx: &mut Context<'_>) -> Poll<io::Result<B
                 &mut small
             }
         };
-        let count = ready!(pin!(stream.read_buf(buffer)).poll(cx))?;
+        let mut space = buffer.limit(size as usize);
+        let count = ready!(pin!(stream.read_buf(&mut space)).poll(cx))?;
         if count > COPIED || (free == Some(0) && count > 0) {
             return Poll::Ready(Ok(buffer.split().freeze()));
         }

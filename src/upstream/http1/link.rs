@@ -1,5 +1,6 @@
 //! A connection to an HTTP/1.1 backend, and the bytes of the one request that is using it.
 
+use std::cell::Cell;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -7,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Bytes, BytesMut};
 use tokio::io::AsyncWrite;
 
-use super::buffers;
+use super::buffers::{self, ReadSize};
 use super::codec::{self, BodyEncoder, RequestHead};
 use crate::net::{Alarm, Stream};
 use crate::upstream::exchange::{Sink, Unwanted};
@@ -16,15 +17,20 @@ use crate::upstream::upload::Piece;
 /// Pieces of an upload are gathered up to this size, so that a small one goes out with its head.
 const GATHERED: usize = 16 << 10;
 
-/// A connection keeps its buffer for the next request, unless an upload made it larger than this.
-const MAX_KEPT_OUTPUT: usize = 4 << 10;
+/// A buffer that an upload has made larger than this is not kept for the next request.
+const MAX_SPARE_OUTPUT: usize = 16 << 10;
+
+thread_local! {
+    /// A request is nearly always written at once, so one buffer serves them all and stays in the
+    /// processor's cache.
+    static SPARE_OUTPUT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// What lasts from one request to the next.
 pub struct Connection {
     pub stream: Stream,
     /// Kept here because a timer that is already running costs less than a new one.
     pub alarm: Alarm,
-    output: Vec<u8>,
 }
 
 /// Dropping it closes the connection. Only `into_reusable` lets another request have that.
@@ -33,7 +39,8 @@ pub struct Link {
     /// Read and not yet decoded.
     pub input: Bytes,
     encoder: BodyEncoder,
-    /// How much of the connection's output has been written.
+    output: Vec<u8>,
+    /// How much of the output has been written.
     written: usize,
     writing: Writing,
 }
@@ -47,20 +54,28 @@ enum Writing {
 
 impl Connection {
     pub fn new(stream: Stream) -> Box<Self> {
-        Box::new(Self { stream, alarm: Alarm::default(), output: Vec::new() })
+        Box::new(Self { stream, alarm: Alarm::default() })
     }
 }
 
 impl Link {
     #[inline]
-    pub fn new(mut connection: Box<Connection>, head: &RequestHead<'_>) -> Self {
-        let encoder = codec::write_head(head, &mut connection.output);
-        Self { connection, input: Bytes::new(), encoder, written: 0, writing: Writing::Unflushed }
+    pub fn new(connection: Box<Connection>, head: &RequestHead<'_>) -> Self {
+        let mut output = SPARE_OUTPUT.take();
+        let encoder = codec::write_head(head, &mut output);
+        Self {
+            connection,
+            input: Bytes::new(),
+            encoder,
+            output,
+            written: 0,
+            writing: Writing::Unflushed,
+        }
     }
 
     /// The request's head, until the link is first flushed.
     pub fn queued_head(&mut self) -> &mut [u8] {
-        &mut self.connection.output
+        &mut self.output
     }
 
     /// Whether the whole request has gone to the kernel.
@@ -70,8 +85,12 @@ impl Link {
 
     /// Adds to `input`, and says whether the stream is still open.
     #[inline]
-    pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<bool>> {
-        let more = ready!(buffers::poll_read(&mut self.connection.stream, cx))?;
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>, size: ReadSize) -> Poll<io::Result<bool>> {
+        if self.input.is_empty() {
+            // Even an empty slice holds on to the buffer that it came from.
+            self.input = Bytes::new();
+        }
+        let more = ready!(buffers::poll_read(&mut self.connection.stream, cx, size))?;
         if more.is_empty() {
             // The kernel reports a reset once. If a write got it, reads see only an orderly close.
             return Poll::Ready(match self.writing {
@@ -93,11 +112,7 @@ impl Link {
     #[inline]
     pub fn into_reusable(self) -> Option<Box<Connection>> {
         let is_clean = self.is_request_sent() && self.input.is_empty();
-        let mut connection = is_clean.then_some(self.connection)?;
-        if connection.output.capacity() > MAX_KEPT_OUTPUT {
-            connection.output = Vec::new();
-        }
-        Some(connection)
+        is_clean.then_some(self.connection)
     }
 
     /// The stream after a 101 response, with whatever came after that.
@@ -109,7 +124,7 @@ impl Link {
 
     #[inline]
     fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Connection { stream, output, .. } = &mut *self.connection;
+        let (stream, output) = (&mut self.connection.stream, &mut self.output);
         while self.written < output.len() {
             match ready!(Pin::new(&mut *stream).poll_write(cx, &output[self.written..]))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
@@ -118,17 +133,20 @@ impl Link {
         }
         output.clear();
         self.written = 0;
+        if self.encoder.has_ended() && (1..=MAX_SPARE_OUTPUT).contains(&output.capacity()) {
+            SPARE_OUTPUT.set(std::mem::take(output));
+        }
         Pin::new(stream).poll_flush(cx)
     }
 }
 
 impl Sink for Link {
     fn has_room(&self) -> bool {
-        self.connection.output.len() < GATHERED && !matches!(self.writing, Writing::Failed(_))
+        self.output.len() < GATHERED && !matches!(self.writing, Writing::Failed(_))
     }
 
     fn push(&mut self, piece: Piece) {
-        let output = &mut self.connection.output;
+        let output = &mut self.output;
         match piece {
             Piece::More(data) => self.encoder.write_data(&data, output),
             Piece::Last(data) => {

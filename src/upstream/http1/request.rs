@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
 use super::body::{Body, Receiving};
+use super::buffers::ReadSize;
 use super::codec::{self, Framing, Head, HeadParser, Limits, RequestHead};
 use super::header_case;
 use super::idle::{IdleConnections, Return};
@@ -138,7 +139,7 @@ impl HeadReader {
     #[inline]
     fn poll(&mut self, link: &mut Link, cx: &mut Context<'_>) -> Poll<Result<Head, Failure>> {
         while self.switch.is_none() {
-            match ready!(link.poll_fill(cx)) {
+            match ready!(link.poll_fill(cx, ReadSize::Head)) {
                 Ok(true) => {}
                 Ok(false) => {
                     return Poll::Ready(Err(self.closed(link, &"it closed the connection")));

@@ -87,6 +87,13 @@ impl BodyDecoder {
         }
     }
 
+    /// Counts off bytes of a body with a length that did not pass through `decode`.
+    pub fn skip(&mut self, count: u64) {
+        if let Framing::Length { left } = &mut self.0 {
+            *left = left.saturating_sub(count);
+        }
+    }
+
     /// The verdict when the backend closes the connection in an orderly way after `NeedMore`.
     pub fn at_close(&self) -> Result<(), Error> {
         if matches!(self.0, Framing::UntilClose) { Ok(()) } else { Err(Error::Incomplete) }

@@ -35,6 +35,13 @@ impl Alarm {
         timer.sleep.as_mut().reset(deadline.instant().into());
         timer.poll(cx)
     }
+
+    /// Whether a task that has polled the alarm with this deadline, and is the only one that ever
+    /// polls it, will still be woken without polling it again.
+    #[inline]
+    pub fn is_set_for(&self, deadline: Time) -> bool {
+        self.0.as_ref().is_some_and(|timer| timer.set_for == deadline && !timer.sleep.is_elapsed())
+    }
 }
 
 impl Timer {

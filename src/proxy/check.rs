@@ -30,7 +30,7 @@ impl Filter<Received> for Check {
             return Err(Error::Connect);
         }
         let config = &arrival.state.config;
-        let mut survey = Survey::of(&head.headers)?;
+        let mut survey = Survey::of(&head.headers, is_multiplexed)?;
         if is_multiplexed {
             check_multiplexed(&head, &survey, config)?;
         }
@@ -86,15 +86,22 @@ struct Survey {
     has_forwarding_fields: bool,
     expects_continue: bool,
     signs_in: bool,
+    /// These two are only worked out for a multiplexed request.
+    bytes: usize,
+    has_padded_value: bool,
 }
 
 impl Survey {
     #[inline]
-    fn of(headers: &HeaderMap) -> Result<Self, Error> {
+    fn of(headers: &HeaderMap, is_multiplexed: bool) -> Result<Self, Error> {
         let mut survey = Self::default();
         for (name, value) in headers {
-            let value = value.as_bytes();
-            match name.as_str() {
+            let (name, value) = (name.as_str(), value.as_bytes());
+            if is_multiplexed {
+                survey.bytes += name.len() + value.len() + ": \r\n".len();
+                survey.has_padded_value |= value.trim_ascii().len() != value.len();
+            }
+            match name {
                 "host" if is_host(value) => survey.hosts += 1,
                 "host" => return Err(Error::BadRequest("the Host header is not valid")),
                 "cookie" => survey.cookies += 1,
@@ -173,12 +180,7 @@ fn signs_in_a_connection(credentials: &[u8]) -> bool {
 
 /// The rules that hyper has already applied to an HTTP/1 head.
 fn check_multiplexed(head: &Parts, survey: &Survey, config: &Config) -> Result<(), Error> {
-    let mut bytes = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
-    let mut is_padded = false;
-    for (name, value) in &head.headers {
-        bytes += name.as_str().len() + value.len() + ": \r\n".len();
-        is_padded |= value.as_bytes().trim_ascii().len() != value.len();
-    }
+    let bytes = survey.bytes + head.uri.path_and_query().map_or(0, |target| target.as_str().len());
     // Cookies count once, as they would in HTTP/1.
     let count = head.headers.len() - survey.cookies.saturating_sub(1);
     let limits = &config.limits;
@@ -186,7 +188,7 @@ fn check_multiplexed(head: &Parts, survey: &Survey, config: &Config) -> Result<(
         return Err(Error::HeadTooLarge);
     }
     // RFC 9113, section 8.2.1. An HTTP/1.1 backend would trim it, and so see another value.
-    if is_padded {
+    if survey.has_padded_value {
         return Err(Error::BadRequest("a field value has white space round it"));
     }
     Ok(())
@@ -224,12 +226,18 @@ fn settle_host(head: &mut Parts, hosts: usize) -> Result<HostField, Error> {
 }
 
 fn is_host(host: &[u8]) -> bool {
-    let is_plain = |name: &[u8]| {
-        !name.is_empty()
-            && name
-                .iter()
-                .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_'))
+    const IS_PLAIN: [bool; 256] = {
+        let mut table = [false; 256];
+        let mut byte = 0u8;
+        while byte.is_ascii() {
+            table[byte as usize] =
+                byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_');
+            byte += 1;
+        }
+        table
     };
+    let is_plain =
+        |name: &[u8]| !name.is_empty() && name.iter().all(|&byte| IS_PLAIN[usize::from(byte)]);
     let name = host
         .iter()
         .rposition(|byte| !byte.is_ascii_digit())

@@ -1,5 +1,6 @@
 //! The innermost service: takes a request along its key's candidates until one answers.
 
+use std::pin::Pin;
 use std::rc::Rc;
 
 use http::Response;
@@ -16,12 +17,13 @@ use crate::clock::Time;
 use crate::upstream::{Connections, Fault};
 use crate::{key, telemetry};
 
-#[expect(clippy::manual_async_fn, reason = "an async fn would hold the request twice")]
+/// The future is boxed because it is large, and every layer above would otherwise copy it.
+#[inline]
 pub fn serve(
     mut routed: Routed,
     connections: Rc<Connections>,
-) -> impl Future<Output = Result<Response<Reply>, Error>> {
-    async move {
+) -> Pin<Box<impl Future<Output = Result<Response<Reply>, Error>>>> {
+    Box::pin(async move {
         let state = routed.request.arrival.state.clone();
         let mut pool = &state.pools[routed.pool];
         if let Some(settings) = broadcast::applies(pool, &routed.request) {
@@ -84,5 +86,5 @@ pub fn serve(
                 }
             }
         }
-    }
+    })
 }

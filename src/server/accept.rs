@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -14,11 +14,10 @@ use std::task::Poll;
 use std::time::Duration;
 
 use prometheus::IntGauge;
-use socket2::SockRef;
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tracing::{error, warn};
 
+use super::listener::Listener;
 use super::worker::Worker;
 use crate::clock::Time;
 use crate::net::is_out_of_descriptors;
@@ -28,7 +27,7 @@ const PAUSE: Duration = Duration::from_millis(20);
 const WARN_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Acceptor {
-    pub listeners: Vec<std::net::TcpListener>,
+    pub listeners: Vec<TcpListener>,
     /// The first is the accepting worker's own.
     pub inboxes: Vec<Inbox>,
     /// The process's limit on open files.
@@ -38,20 +37,18 @@ pub struct Acceptor {
 
 /// The way to one worker. `max-connections` bounds the queue.
 pub struct Inbox {
-    queue: mpsc::UnboundedSender<Handover>,
+    queue: mpsc::UnboundedSender<Accepted>,
     load: Arc<AtomicUsize>,
 }
 
-pub struct Accepted<S = TcpStream> {
-    pub tcp: S,
+/// A connection that does not yet belong to any thread's runtime.
+pub struct Accepted {
+    pub tcp: TcpStream,
     pub peer: IpAddr,
     /// Its place in `listen`.
     pub listener: usize,
     pub counted: Counted,
 }
-
-/// A connection that belongs to no thread's runtime.
-pub type Handover = Accepted<std::net::TcpStream>;
 
 /// Counts a connection for its worker and for the process until it is dropped.
 pub struct Counted(Arc<AtomicUsize>, IntGauge);
@@ -64,16 +61,9 @@ impl Drop for Counted {
 }
 
 impl Inbox {
-    pub fn new() -> (Self, mpsc::UnboundedReceiver<Handover>) {
+    pub fn new() -> (Self, mpsc::UnboundedReceiver<Accepted>) {
         let (queue, receiver) = mpsc::unbounded_channel();
         (Self { queue, load: Arc::default() }, receiver)
-    }
-}
-
-impl Handover {
-    pub fn into_accepted(self) -> Option<Accepted> {
-        let Self { tcp, peer, listener, counted } = self;
-        Some(Accepted { tcp: TcpStream::from_std(tcp).ok()?, peer, listener, counted })
     }
 }
 
@@ -84,15 +74,11 @@ impl Acceptor {
         serve: impl Fn(Accepted),
         mut stopped: watch::Receiver<bool>,
     ) {
-        let listeners = match self
-            .listeners
-            .drain(..)
-            .map(TcpListener::from_std)
-            .collect::<io::Result<Vec<_>>>()
-        {
-            Ok(listeners) => listeners,
-            Err(cause) => return error!(%cause, "cannot accept connections"),
-        };
+        let listeners =
+            match self.listeners.drain(..).map(Listener::new).collect::<io::Result<Vec<_>>>() {
+                Ok(listeners) => listeners,
+                Err(cause) => return error!(%cause, "cannot accept connections"),
+            };
         let dispatch = |listener, tcp, peer| self.dispatch(&worker, &serve, listener, tcp, peer);
         tokio::select! {
             () = self.accept(&listeners, &worker, dispatch) => {}
@@ -101,20 +87,16 @@ impl Acceptor {
         // Closing a listener resets whatever is queued on it, so that is taken first.
         for (number, listener) in listeners.into_iter().enumerate() {
             while self.has_room(&worker)
-                && let Ok((socket, peer)) = SockRef::from(&listener).accept()
+                && let Ok((tcp, peer)) = listener.accept()
             {
-                let tcp =
-                    socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket.into()));
-                tcp.into_iter()
-                    .zip(peer.as_socket())
-                    .for_each(|(tcp, peer)| dispatch(number, tcp, peer));
+                dispatch(number, tcp, peer);
             }
         }
     }
 
     async fn accept(
         &self,
-        listeners: &[TcpListener],
+        listeners: &[Listener],
         worker: &Worker,
         dispatch: impl Fn(usize, TcpStream, SocketAddr),
     ) {
@@ -179,7 +161,7 @@ impl Acceptor {
             (Counted(inbox.load.clone(), metrics.connections.clone()), peer.ip().to_canonical());
         if number == 0 {
             serve(Accepted { tcp, peer, listener, counted });
-        } else if let Ok(tcp) = tcp.into_std() {
+        } else {
             let _ = inbox.queue.send(Accepted { tcp, peer, listener, counted });
         }
     }

@@ -105,7 +105,8 @@ impl Activity {
     pub fn enter(&mut self, phase: Phase, now: Time) -> Time {
         self.phase = phase;
         self.period = FIRST_TICK;
-        if phase != Phase::Parked {
+        // A new connection's first request is about to come, and a timer is cheap only to put off.
+        if phase != Phase::Parked || !self.has_had_a_request {
             return now + FIRST_TICK;
         }
         // A response may have ended just now, with no tick since.

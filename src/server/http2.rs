@@ -82,7 +82,7 @@ struct Streams {
 
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Streams {
     fn execute(&self, stream: F) {
-        // Boxed first, because the future is large and each wrapper would copy it.
+        // Boxed first, because each wrapper would copy it.
         tokio::task::spawn_local(stream_watch::run(Box::pin(stream), self.stall));
     }
 }

@@ -5,6 +5,9 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
+use std::io;
+use std::net::{IpAddr, TcpStream};
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::Poll;
 
@@ -28,14 +31,13 @@ pub async fn serve<P: Proxy>(accepted: Accepted, worker: Rc<Worker>, proxy: P) {
     let Accepted { tcp, peer, listener, counted: _counted } = accepted;
     let _wake = worker.wake_at_shutdown(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
     let mut ticker = Ticker::default();
-    let stream = Stream::plain(Socket::new(tcp));
-    let activity = Activity::new(worker.state().config.timeouts, Time::now());
-    let connection = if handshake::is_needed(&worker.state(), listener) {
-        let shaken = shake_hands(stream, peer, listener, activity, &worker, &mut ticker);
-        let Some(connection) = Box::pin(shaken).await else { return };
-        connection
-    } else {
-        Connection::new(stream, activity, Client::new(peer, false), worker.clone())
+    let connection = match open(tcp, peer, listener, &worker, &mut ticker) {
+        Ok(Opening::Plain(connection)) => connection,
+        Ok(Opening::Handshake(handshake)) => {
+            let Some(connection) = handshake.await else { return };
+            connection
+        }
+        Err(cause) => return debug!(%peer, %cause, "connection failed"),
     };
     let Connection { stream, activity, .. } = &*connection;
 
@@ -66,16 +68,39 @@ pub async fn serve<P: Proxy>(accepted: Accepted, worker: Rc<Worker>, proxy: P) {
     }
 }
 
+/// The handshake is boxed, or every parked connection would keep the memory that it needs.
+enum Opening<F> {
+    Plain(Rc<Connection>),
+    Handshake(Pin<Box<F>>),
+}
+
+fn open(
+    tcp: TcpStream,
+    peer: IpAddr,
+    listener: usize,
+    worker: &Rc<Worker>,
+    ticker: &mut Ticker,
+) -> io::Result<Opening<impl Future<Output = Option<Rc<Connection>>>>> {
+    let stream = Stream::plain(Socket::new(tcp.try_into()?));
+    let state = worker.state();
+    let activity = Activity::new(state.config.timeouts, Time::now());
+    Ok(if handshake::is_needed(&state, listener) {
+        Opening::Handshake(Box::pin(shake_hands(stream, peer, listener, activity, worker, ticker)))
+    } else {
+        Opening::Plain(Connection::new(stream, activity, Client::new(peer, false), worker.clone()))
+    })
+}
+
 async fn shake_hands(
     stream: Stream,
-    peer: std::net::IpAddr,
+    peer: IpAddr,
     listener: usize,
     activity: Activity,
     worker: &Rc<Worker>,
     ticker: &mut Ticker,
 ) -> Option<Rc<Connection>> {
     let (state, activity) = (worker.state(), RefCell::new(activity));
-    let mut handshake = std::pin::pin!(handshake::run(stream, peer, &state, listener));
+    let mut handshake = pin!(handshake::run(stream, peer, &state, listener));
     let shaken = ticker.while_parked(&activity, worker, |cx| handshake.as_mut().poll(cx)).await?;
     let (stream, peer) =
         shaken.inspect_err(|cause| debug!(%peer, %cause, "handshake failed")).ok()?;

@@ -13,6 +13,7 @@ mod http1;
 mod http2;
 mod lifecycle;
 mod listen;
+mod listener;
 mod request_body;
 mod response_body;
 mod service;

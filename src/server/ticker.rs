@@ -20,7 +20,8 @@ impl Ticker {
         self.next_tick = activity.borrow_mut().enter(phase, Time::now());
     }
 
-    /// Gives any action but `Wait`. Poll it after whatever can change the activity.
+    /// Gives any action but `Wait`. Poll it after whatever can change the activity, and always from
+    /// the same task.
     #[inline]
     pub fn poll(
         &mut self,
@@ -31,6 +32,7 @@ impl Ticker {
         match worker.stopping_since() {
             // Every poll is a tick now, so that a new request is told at once to be the last.
             Some(since) => activity.borrow_mut().stop(since),
+            None if self.alarm.is_set_for(self.next_tick) => return Poll::Pending,
             None => ready!(self.alarm.poll(cx, self.next_tick)),
         }
         loop {

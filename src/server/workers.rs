@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
-use super::accept::{Acceptor, Handover, Inbox};
+use super::accept::{Accepted, Acceptor, Inbox};
 use super::lifecycle;
 use super::worker::Worker;
 use crate::clock::Time;
@@ -73,7 +73,7 @@ impl Workers {
 
 async fn work(
     fleet: Arc<Fleet>,
-    mut inbox: mpsc::UnboundedReceiver<Handover>,
+    mut inbox: mpsc::UnboundedReceiver<Accepted>,
     acceptor: Option<Acceptor>,
     mut stopped: watch::Receiver<bool>,
 ) {
@@ -88,7 +88,7 @@ async fn work(
     let mut sweeps = tokio::time::interval(SWEEP_EVERY);
     loop {
         tokio::select! {
-            Some(handover) = inbox.recv() => handover.into_accepted().into_iter().for_each(&serve),
+            Some(accepted) = inbox.recv() => serve(accepted),
             Ok(()) = stopped.changed() => worker.stop(),
             _ = sweeps.tick() => {
                 // Looking at the state also lets go of an old one, on a worker that has no requests.

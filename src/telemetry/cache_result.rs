@@ -1,6 +1,6 @@
 //! Reads from a response whether the backend had it in its cache.
 
-use http::{HeaderMap, HeaderName};
+use http::HeaderMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CacheResult {
@@ -24,25 +24,27 @@ impl CacheResult {
     }
 }
 
-type Reader = fn(&[u8]) -> CacheResult;
-
-/// The fields that caches set, the most trusted first. Origins' CDNs commonly set X-Cache.
-static SIGNS: [(HeaderName, Reader); 4] = [
-    (HeaderName::from_static("cache-status"), structured),
-    (HeaderName::from_static("x-cache-status"), worded),
-    (HeaderName::from_static("x-varnish"), varnish),
-    (HeaderName::from_static("x-cache"), worded),
-];
-
 impl CacheResult {
     /// A cached response also replays the fields of caches behind the backend. So the last entry of
-    /// a field counts.
+    /// a field counts, and X-Cache, which origins' CDNs commonly set, counts least.
+    #[inline]
     pub fn of(response: &HeaderMap) -> Self {
-        let said = |(name, read): &(HeaderName, Reader)| {
-            let results = response.get_all(name).into_iter().map(|line| read(line.as_bytes()));
-            results.rev().find(|&result| result != Self::Unknown)
-        };
-        SIGNS.iter().find_map(said).unwrap_or(Self::Unknown)
+        let mut best = (0, Self::Unknown);
+        for name in response.keys() {
+            let (rank, read): (u8, fn(&[u8]) -> Self) = match name.as_str() {
+                "cache-status" => (4, structured),
+                "x-cache-status" => (3, worded),
+                "x-varnish" => (2, varnish),
+                "x-cache" => (1, worded),
+                _ => continue,
+            };
+            if rank > best.0 {
+                let results = response.get_all(name).into_iter().map(|line| read(line.as_bytes()));
+                let last = results.rev().find(|&result| result != Self::Unknown);
+                best = last.map_or(best, |result| (rank, result));
+            }
+        }
+        best.1
     }
 }
 

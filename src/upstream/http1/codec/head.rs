@@ -222,7 +222,7 @@ fn sort(
     shape: &Shape,
     status: StatusCode,
 ) -> Result<(HeaderMap, Control), Error> {
-    let mut passed = shape.fill(&value)?;
+    let mut passed = shape.fill(parsed, &value)?;
     let mut control = Control::default();
     let mut is_length_plain = true;
     let mut protocols = Vec::new();

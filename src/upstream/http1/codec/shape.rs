@@ -2,7 +2,7 @@
 //!
 //! The responses of a site differ in their values, but come with few different sequences of names.
 //! Checking, hashing and sorting those names is half the cost of a head, so each thread does it once
-//! for a sequence. Only names are remembered, and the result is the same as without the memory.
+//! for a sequence. The result is the same as without this memory.
 
 use std::cell::RefCell;
 
@@ -20,6 +20,9 @@ const MAX_REMEMBERED_BYTES: usize = 1024;
 /// request and the fields that limpet adds to it seldom make the map hash its names anew.
 const LEAST_CAPACITY: usize = 24;
 
+/// Longer values are not remembered.
+const MAX_REMEMBERED_VALUE: usize = 256;
+
 thread_local! {
     /// The most recently used comes first.
     static REMEMBERED: RefCell<Vec<Shape>> = const { RefCell::new(Vec::new()) };
@@ -27,7 +30,8 @@ thread_local! {
 
 pub struct Shape {
     names: Vec<Box<str>>,
-    /// The fields that are passed on, with empty values.
+    /// The fields that are passed on. Those that seldom change have the value that they had at first,
+    /// and the others an empty one.
     passed: HeaderMap,
     /// For each value of `passed`, in the map's own order, the place of its field in the head.
     places: Vec<usize>,
@@ -72,7 +76,7 @@ pub fn with<T>(
 impl Shape {
     #[cold]
     fn of(head: &[Header<'_>]) -> Result<Self, Error> {
-        let mut passed = HeaderMap::with_capacity(LEAST_CAPACITY);
+        let mut passed: HeaderMap = HeaderMap::with_capacity(LEAST_CAPACITY);
         let mut control = Vec::new();
         for (place, field) in head.iter().enumerate() {
             let name = HeaderName::try_from(field.name)
@@ -91,12 +95,17 @@ impl Shape {
                 passed.try_append(name, place.into()).map_err(|_| Error::TooManyFields)?;
             }
         }
-        let take_place = |value: &mut HeaderValue| {
-            std::mem::replace(value, HeaderValue::from_static("")).to_str().ok()?.parse().ok()
-        };
-        let places = passed.values_mut().map(take_place).collect::<Option<_>>();
+        let mut places = Vec::new();
+        for (name, value) in &mut passed {
+            let place = value.to_str().ok().and_then(|text| text.parse::<usize>().ok());
+            let place = place.ok_or(Error::TooManyFields)?;
+            let text = Some(head[place].value).filter(|text| is_usually_the_same(name, text));
+            let remembered = text.and_then(|text| HeaderValue::from_bytes(text).ok());
+            *value = remembered.unwrap_or(HeaderValue::from_static(""));
+            places.push(place);
+        }
         let names = head.iter().map(|field| field.name.into()).collect();
-        Ok(Self { names, passed, places: places.ok_or(Error::TooManyFields)?, control })
+        Ok(Self { names, passed, places, control })
     }
 
     #[inline]
@@ -109,12 +118,35 @@ impl Shape {
     #[inline]
     pub fn fill(
         &self,
+        head: &[Header<'_>],
         value: impl Fn(usize) -> Result<HeaderValue, Error>,
     ) -> Result<HeaderMap, Error> {
         let mut passed = self.passed.clone();
         for (slot, &place) in passed.values_mut().zip(&self.places) {
-            *slot = value(place)?;
+            if slot.as_bytes() != head[place].value {
+                *slot = value(place)?;
+            }
         }
         Ok(passed)
     }
+}
+
+/// Whether a value is a site's setting, and not something about one object or one user.
+fn is_usually_the_same(name: &HeaderName, value: &[u8]) -> bool {
+    let name = name.as_str();
+    let is_a_setting = matches!(
+        name,
+        "accept-ranges"
+            | "alt-svc"
+            | "cache-control"
+            | "content-encoding"
+            | "content-type"
+            | "server"
+            | "strict-transport-security"
+            | "vary"
+            | "via"
+    ) || name.starts_with("access-control-")
+        || name.ends_with("-policy")
+        || name.ends_with("-options");
+    is_a_setting && value.len() <= MAX_REMEMBERED_VALUE
 }

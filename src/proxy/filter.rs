@@ -1,7 +1,7 @@
 //! Makes a tower layer of a step that waits for nothing.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use http::Response;
 use pin_project_lite::pin_project;
@@ -88,11 +88,11 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         Poll::Ready(match self.project() {
             Projected::Passed { inner, memo } => {
-                let mut outcome = ready!(inner.poll(cx));
-                if let Ok(response) = &mut outcome {
+                let mut polled = inner.poll(cx);
+                if let Poll::Ready(Ok(response)) = &mut polled {
                     F::on_response(memo, response);
                 }
-                outcome
+                return polled;
             }
             Projected::Answered { response } => {
                 Ok(*response.take().expect("a future is not polled after it is ready"))

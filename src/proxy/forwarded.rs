@@ -25,8 +25,9 @@ impl Filter<Normalized> for Forwarded {
     #[inline]
     fn on_request(&self, request: Normalized) -> Result<Verdict<Request>, Error> {
         let Normalized { mut head, upload, hop, has_forwarding_fields, arrival } = request;
+        let version = head.version;
         let (headers, client) = (&mut head.headers, &arrival.client);
-        let via = match head.version {
+        let via = match version {
             Version::HTTP_10 => const { HeaderValue::from_static("1.0 limpet") },
             Version::HTTP_2 => const { HeaderValue::from_static("2 limpet") },
             _ => const { HeaderValue::from_static("1.1 limpet") },

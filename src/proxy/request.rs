@@ -1,4 +1,6 @@
 //! The stages of a request, from its arrival to its route.
+//!
+//! The head is boxed, because it is large and moves from each stage to the next.
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -25,7 +27,7 @@ pub struct Arrival {
 
 /// A request as the client sent it.
 pub struct Received {
-    pub(super) head: Parts,
+    pub(super) head: Box<Parts>,
     pub(super) body: Option<UploadSource>,
     /// It came on a stream of its own, in a protocol with frames. Such a protocol leaves more of the
     /// head unchecked than HTTP/1 does, and allows trailers after a body with a length.
@@ -36,7 +38,7 @@ pub struct Received {
 /// A valid request, the same whatever its protocol: its target is in origin form, and it has at most
 /// one Host and no hop-by-hop fields.
 pub struct Normalized {
-    pub head: Parts,
+    pub head: Box<Parts>,
     pub upload: Upload,
     pub hop: Hop,
     /// It has fields that `forwarded` must judge or add to.
@@ -56,7 +58,7 @@ pub struct Hop {
 
 /// A request whose client is known, with the fields that a backend will get.
 pub struct Request {
-    pub head: Parts,
+    pub head: Box<Parts>,
     pub upload: Upload,
     pub hop: Hop,
     /// `None` if a trusted proxy's X-Forwarded-For could not be read.
@@ -88,7 +90,12 @@ impl Received {
                 pools.flat_map(|pool| pool.hash_key.iter().chain(&pool.hash_key_fallback));
             Entry::new(&head, client.peer, key_parts)
         });
-        Self { head, body, is_multiplexed, arrival: Arrival { client, state, time, record } }
+        Self {
+            head: head.into(),
+            body,
+            is_multiplexed,
+            arrival: Arrival { client, state, time, record },
+        }
     }
 }
 

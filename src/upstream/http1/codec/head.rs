@@ -3,18 +3,15 @@
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use http::header::{CONTENT_LENGTH, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use httparse::{Header, ParserConfig, Status};
+use httparse::{ParserConfig, Status};
 
 use super::body::BodyDecoder;
 use super::error::{Error, Limits, MAX_INTERIM_RESPONSES};
 use super::shape::{self, Role, Shape};
 use crate::fields::{self, ConnectionOptions};
-
-/// A head with up to this many fields is parsed without an allocation for them.
-const USUAL_FIELDS: usize = 64;
 
 /// Up to this size, a head that comes in pieces is parsed after each, so that a bad one is refused
 /// at once. Past it, that would be work that grows with the square of the size.
@@ -82,28 +79,21 @@ impl HeadParser {
         new.windows(2).any(|end| end == b"\n\n") || new.windows(3).any(|end| end == b"\n\r\n")
     }
 
+    #[inline]
     fn parse_one(&self, input: &mut Bytes) -> Result<Option<Head>, Error> {
-        let parsed = {
-            let mut slots = [MaybeUninit::uninit(); USUAL_FIELDS];
-            self.parse_with(input, &mut slots[..self.limits.fields.min(USUAL_FIELDS)])
+        let read =
+            |shape: &Shape, values: &[&[u8]], length| self.read(&input[..length], shape, values);
+        let head = match shape::recognise(input, self.limits, read) {
+            Some(head) => Some(head?),
+            None => self.parse_unknown(input)?,
         };
-        let parsed = match parsed {
-            Err(Error::TooManyFields) if self.limits.fields > USUAL_FIELDS => {
-                self.parse_with(input, &mut vec![MaybeUninit::uninit(); self.limits.fields])
-            }
-            parsed => parsed,
-        };
-        if let Ok(Some(head)) = &parsed {
-            bytes::Buf::advance(input, head.raw.len());
-        }
-        parsed
+        input.advance(head.as_ref().map_or(0, |head| head.raw.len()));
+        Ok(head)
     }
 
-    fn parse_with<'a>(
-        &self,
-        input: &'a [u8],
-        slots: &mut [MaybeUninit<Header<'a>>],
-    ) -> Result<Option<Head>, Error> {
+    #[cold]
+    fn parse_unknown(&self, input: &[u8]) -> Result<Option<Head>, Error> {
+        let slots = &mut vec![MaybeUninit::uninit(); self.limits.fields];
         let mut response = httparse::Response::new(&mut []);
         // A proxy may, or must, mend these three and pass the response on (RFC 9112, sections 4,
         // 5.1 and 5.2). The client gets a head that is written anew.
@@ -122,29 +112,28 @@ impl HeadParser {
             }
             Err(cause) => return Err(Error::Malformed(cause)),
         };
-        let status = response.code.and_then(|code| StatusCode::from_u16(code).ok());
-        let status = status.ok_or(Error::Malformed(httparse::Error::Status))?;
-        let reason = response.reason.filter(|&reason| Some(reason) != status.canonical_reason());
-        // The values are slices of a copy, because they can outlive the response by far: HTTP/2 keeps
+        let shape = Shape::of(&response)?;
+        let values: Vec<_> = response.headers.iter().map(|field| field.value).collect();
+        let head = self.read(&input[..length], &shape, &values)?;
+        shape.remember(&head.raw);
+        Ok(Some(head))
+    }
+
+    /// `values` are slices of `head`.
+    #[inline]
+    fn read(&self, head: &[u8], shape: &Shape, values: &[&[u8]]) -> Result<Head, Error> {
+        // The fields get slices of a copy, because they can outlive the response by far: HTTP/2 keeps
         // them in its table of fields, where a slice of the input would hold a whole read buffer.
-        let raw = Bytes::copy_from_slice(&input[..length]);
-        let parsed = &*response.headers;
-        let value = |place: usize| {
-            let text = parsed[place].value;
-            let start = text.first().and_then(|first| input.element_offset(first)).unwrap_or(0);
+        let raw = Bytes::copy_from_slice(head);
+        let convert = |text: &[u8]| {
+            let start = text.first().and_then(|first| head.element_offset(first)).unwrap_or(0);
             HeaderValue::from_maybe_shared(raw.slice(start..start + text.len()))
                 .or_else(|_| unfold(text))
         };
-        let (fields, control) = shape::with(parsed, |shape| sort(parsed, value, shape, status))?;
-        let (body, reuse) = self.frame(status, response.version == Some(1), control)?;
-        Ok(Some(Head {
-            status,
-            reason: reason.map(|reason| Bytes::copy_from_slice(reason.as_bytes())),
-            fields,
-            body,
-            reuse,
-            raw,
-        }))
+        let mut fields = shape.fill(values, convert)?;
+        let control = settle(&mut fields, shape, values, convert)?;
+        let (body, reuse) = self.frame(shape.status, shape.is_http11, control)?;
+        Ok(Head { status: shape.status, reason: shape.reason.clone(), fields, body, reuse, raw })
     }
 
     fn speaks_http(&self, input: &[u8]) -> bool {
@@ -214,20 +203,19 @@ enum Coding {
     Other,
 }
 
-/// Parts the fields that are passed on from those that are meant for limpet.
+/// Reads the fields that are meant for limpet, and applies them to those that are passed on.
 #[inline]
-fn sort(
-    parsed: &[Header<'_>],
-    value: impl Fn(usize) -> Result<HeaderValue, Error>,
+fn settle(
+    passed: &mut HeaderMap,
     shape: &Shape,
-    status: StatusCode,
-) -> Result<(HeaderMap, Control), Error> {
-    let mut passed = shape.fill(parsed, &value)?;
+    values: &[&[u8]],
+    convert: impl Fn(&[u8]) -> Result<HeaderValue, Error>,
+) -> Result<Control, Error> {
     let mut control = Control::default();
     let mut is_length_plain = true;
     let mut protocols = Vec::new();
     for &(role, place) in &shape.control {
-        let text = parsed[place].value;
+        let text = values[place];
         match role {
             Role::ContentLength => {
                 is_length_plain &= control.length == Length::Absent && !text.contains(&b',');
@@ -239,14 +227,14 @@ fn sort(
                 let timeout = fields::elements(text).find_map(timeout_parameter);
                 control.keep_alive_timeout = timeout.or(control.keep_alive_timeout);
             }
-            Role::Upgrade if status == StatusCode::SWITCHING_PROTOCOLS => {
-                protocols.push(value(place)?);
+            Role::Upgrade if shape.status == StatusCode::SWITCHING_PROTOCOLS => {
+                protocols.push(convert(text)?);
             }
             Role::Upgrade => {}
         }
     }
 
-    fields::remove_all(&mut passed, &control.connection.named);
+    fields::remove_all(passed, &control.connection.named);
     for protocol in protocols {
         passed.try_append(UPGRADE, protocol).map_err(|_| Error::TooManyFields)?;
     }
@@ -258,7 +246,7 @@ fn sort(
         }
         _ => drop(passed.remove(CONTENT_LENGTH)),
     }
-    Ok((passed, control))
+    Ok(control)
 }
 
 impl Coding {

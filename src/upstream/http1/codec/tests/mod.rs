@@ -11,6 +11,7 @@ mod oracle;
 mod reading;
 mod request;
 mod sent_head;
+mod shapes;
 
 use http::Method;
 

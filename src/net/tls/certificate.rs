@@ -16,6 +16,9 @@ const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNum
 /// The object identifier of subjectAltName, 2.5.29.17, as it is encoded.
 const SUBJECT_ALT_NAME: &[u8] = &[0x55, 0x1d, 0x11];
 
+/// That of basicConstraints, 2.5.29.19.
+const BASIC_CONSTRAINTS: &[u8] = &[0x55, 0x1d, 0x13];
+
 /// What follows "the certificate" in a message about one of version 1.
 pub const IS_VERSION_1: &str = "is X.509 version 1, which cannot list the names that it is for; \
     issue it again with a subjectAltName (`openssl x509 -req` takes one from `-extfile`)";
@@ -28,6 +31,8 @@ pub struct Fields<'a> {
     pub public_key: &'a [u8],
     /// The subjectAltName extension, still encoded.
     pub alt_names: Option<&'a [u8]>,
+    /// Its basicConstraints say that it may not sign other certificates.
+    pub is_no_authority: bool,
     not_before: UnixTime,
     not_after: UnixTime,
 }
@@ -57,10 +62,13 @@ impl<'a> Fields<'a> {
         let subject = fields.tlv_bytes()?;
         let public_key = fields.tlv_bytes()?;
         let mut alt_names = None;
+        let mut constraints = None;
         while !fields.is_finished() {
             let field: AnyRef = fields.decode()?;
             if field.tag() == EXTENSIONS {
-                alt_names = find_alt_names(AnyRef::from_der(field.value())?)?;
+                let extensions = AnyRef::from_der(field.value())?;
+                alt_names = find(extensions, SUBJECT_ALT_NAME)?;
+                constraints = find(extensions, BASIC_CONSTRAINTS)?;
             }
         }
         Ok(Self {
@@ -68,6 +76,7 @@ impl<'a> Fields<'a> {
             is_self_issued: issuer == subject,
             public_key,
             alt_names,
+            is_no_authority: constraints.map(allows_signing).transpose()? == Some(false),
             not_before: time(validity.decode()?)?,
             not_after: time(validity.decode()?)?,
         })
@@ -90,16 +99,32 @@ fn contents(sequence: AnyRef<'_>) -> der::Result<SliceReader<'_>> {
     SliceReader::new(sequence.value())
 }
 
-fn find_alt_names(extensions: AnyRef<'_>) -> der::Result<Option<&[u8]>> {
+fn find<'a>(extensions: AnyRef<'a>, wanted: &[u8]) -> der::Result<Option<&'a [u8]>> {
     let mut extensions = contents(extensions)?;
     while !extensions.is_finished() {
         let extension: AnyRef = extensions.decode()?;
         let identifier: AnyRef = contents(extension)?.decode()?;
-        if identifier.value() == SUBJECT_ALT_NAME {
+        if identifier.value() == wanted {
             return Ok(Some(extension.value()));
         }
     }
     Ok(None)
+}
+
+/// The `cA` of a basicConstraints extension, which is false when it is left out (RFC 5280, 4.2.1.9).
+fn allows_signing(extension: &[u8]) -> der::Result<bool> {
+    // The value is the last part, after the identifier and an optional flag.
+    let mut parts = SliceReader::new(extension)?;
+    let mut value: AnyRef = parts.decode()?;
+    while !parts.is_finished() {
+        value = parts.decode()?;
+    }
+    let mut constraints = contents(AnyRef::from_der(value.value())?)?;
+    if constraints.is_finished() {
+        return Ok(false);
+    }
+    let first: AnyRef = constraints.decode()?;
+    Ok(first.tag() == Tag::Boolean && first.value() != [0])
 }
 
 fn time(field: AnyRef<'_>) -> der::Result<UnixTime> {

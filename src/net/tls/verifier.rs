@@ -64,7 +64,12 @@ impl Verifier {
         algorithms: WebPkiSupportedAlgorithms,
     ) -> Self {
         let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(roots.iter().cloned());
+        // rustls takes any root for an authority. One backend's key could then vouch for the others.
+        let may_sign = |root: &&CertificateDer<'_>| {
+            !(pinned.contains(root)
+                && Fields::read(root).is_ok_and(|fields| fields.is_no_authority))
+        };
+        store.add_parsable_certificates(roots.iter().filter(may_sign).cloned());
         Self { roots: store, pinned: pinned.to_vec(), algorithms }
     }
 

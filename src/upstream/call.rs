@@ -41,7 +41,7 @@ impl Call<'_> {
     /// Whether the request may be sent again, here or elsewhere, after this failure.
     pub fn may_repeat(&self, upload: &Upload, failure: &Failure) -> bool {
         let is_harmless = match failure.delivery {
-            Delivery::Unsent | Delivery::Declined => true,
+            Delivery::Unsent | Delivery::Excused | Delivery::Declined => true,
             Delivery::MaybeSent => self.repeatable,
             Delivery::Final => false,
         };

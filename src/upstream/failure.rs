@@ -81,6 +81,9 @@ impl FailureKind {
 pub enum Delivery {
     /// It never reached the backend, so it cannot be the cause.
     Unsent,
+    /// It never reached the backend, and the cause is not held against that: another request has
+    /// already reported it, or it is that this request needs a protocol which the pool does not speak.
+    Excused,
     /// The backend turned it down and promised that it has not acted on it. Nobody is at fault.
     Declined,
     /// The backend may have acted on it.
@@ -101,6 +104,10 @@ impl Failure {
 
     pub fn sent(kind: FailureKind, detail: impl fmt::Display) -> Self {
         Self::new(kind, Delivery::MaybeSent, detail)
+    }
+
+    pub(super) fn excused(self) -> Self {
+        Self { delivery: Delivery::Excused, ..self }
     }
 
     pub(super) fn of_response(detail: impl fmt::Display) -> Self {

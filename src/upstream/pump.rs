@@ -8,6 +8,7 @@ use std::future::poll_fn;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::StatusCode;
 
 use super::exchange::{self, Duplex, Sending, Sink};
@@ -119,7 +120,8 @@ impl<D: Duplex> Pump<D> {
         self.output.set_uploaded(self.upload.given());
         let mut has_received = false;
         while !self.has_response_ended {
-            let unread = match self.output.interest(cx) {
+            let interest = self.output.interest(cx);
+            let unread = match interest {
                 Interest::Reading { unread } => unread,
                 // Only the mark of the end is missing. Cancelling now would send a needless reset.
                 Interest::Satisfied => 0,
@@ -127,6 +129,15 @@ impl<D: Duplex> Pump<D> {
             };
             match self.duplex.poll_body(cx, unread) {
                 Poll::Pending => break,
+                Poll::Ready(Some(Ok(frame))) if frame.data_ref().is_some_and(Bytes::is_empty) => {
+                    continue;
+                }
+                // More data than the response should have, such as a body after a 304.
+                Poll::Ready(Some(Ok(frame)))
+                    if interest == Interest::Satisfied && frame.is_data() =>
+                {
+                    return Step::Stop(Ending::Cancelled);
+                }
                 Poll::Ready(Some(Ok(frame))) => self.output.write(frame),
                 Poll::Ready(Some(Err(failure))) => {
                     return Step::Stop(Ending::Failed(failure.into()));

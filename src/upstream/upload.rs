@@ -106,7 +106,7 @@ impl Upload {
         self.0.as_ref().map_or(Some(0), |state| state.length)
     }
 
-    pub(super) fn rewind(&mut self) {
+    pub fn rewind(&mut self) {
         debug_assert!(self.can_replay());
         if let Some(state) = &mut self.0 {
             state.attempt = Position::default();

@@ -17,6 +17,7 @@ mod fields;
 mod health;
 mod http1_backends;
 mod http2_backends;
+mod http2_company;
 mod keys;
 mod large;
 mod lifecycle;

@@ -35,7 +35,11 @@ pub async fn send(
     let (mut connection, since) = match kept {
         Some(connection) => (connection, now),
         None => {
-            let stream = Box::pin(target.dial(Protocol::Http1, call.waits.connect)).await?;
+            let dialled = Box::pin(target.dial(Protocol::Http1, call.waits.connect)).await;
+            // Any client can ask for an upgrade, and an HTTP/2 backend may refuse HTTP/1.1 by ALPN.
+            let is_foreign = target.transport.protocol != Protocol::Http1;
+            let stream =
+                dialled.map_err(|failure| if is_foreign { failure.excused() } else { failure })?;
             (Connection::new(stream), Time::now())
         }
     };

@@ -53,6 +53,7 @@ pub type Sender = SendRequest<Bytes>;
 pub struct Connection {
     state: watch::Receiver<State>,
     received: Rc<Cell<u64>>,
+    is_failure_reported: Cell<bool>,
 }
 
 enum State {
@@ -68,7 +69,7 @@ impl Connection {
         let (publish, state) = watch::channel(State::Opening);
         let received = Rc::<Cell<u64>>::default();
         tokio::task::spawn_local(run(target, limit, publish, received.clone()));
-        Self { state, received }
+        Self { state, received, is_failure_reported: Cell::new(false) }
     }
 
     pub fn is_opening(&self) -> bool {
@@ -79,6 +80,10 @@ impl Connection {
         let mut state = self.state.clone();
         match state.wait_for(|state| !matches!(state, State::Opening)).await.as_deref() {
             Ok(State::Open(sender)) => Ok(sender.clone()),
+            // One failed connection is one mark against the backend, however many waited for it.
+            Ok(State::Failed(failure)) if self.is_failure_reported.replace(true) => {
+                Err(failure.clone().excused())
+            }
             Ok(State::Failed(failure)) => Err(failure.clone()),
             _ => Err(Failure::unsent(FailureKind::Local, "the connection was given up")),
         }

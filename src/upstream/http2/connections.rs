@@ -25,7 +25,7 @@ pub struct Connections {
 struct Member {
     connection: Connection,
     streams: Cell<usize>,
-    /// Its one stream has it to itself.
+    /// Its one stream has it to itself, and may yet make the backend end it.
     is_taken: Cell<bool>,
     /// It gets no new streams, and closes after its last.
     is_retired: Cell<bool>,
@@ -130,6 +130,17 @@ impl Slot {
         &self.0.connection
     }
 
+    /// Has the connection to itself from now on, if no other stream is on it.
+    pub fn try_take_connection(&self) -> bool {
+        self.0.is_taken.set(self.0.streams.get() == 1);
+        self.0.is_taken.get()
+    }
+
+    /// The stream has ended in good order.
+    pub fn finish(self) {
+        self.0.is_taken.set(false);
+    }
+
     pub fn retire_connection(&self) {
         self.0.is_retired.set(true);
     }
@@ -138,5 +149,9 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         self.0.streams.update(|streams| streams - 1);
+        // The backend's GOAWAY may be on its way, and would meet somebody else's request.
+        if self.0.is_taken.get() {
+            self.retire_connection();
+        }
     }
 }

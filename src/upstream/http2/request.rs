@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Context;
 
 use h2::Reason;
-use http::header::{CONTENT_LENGTH, HOST, TE};
+use http::header::{CONTENT_LENGTH, HOST, TE, TRAILER};
 use http::uri::{Authority, Scheme};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri};
 
@@ -21,8 +21,8 @@ use crate::upstream::target::Target;
 use crate::upstream::upload::Upload;
 use crate::upstream::{exchange, pipe, pump};
 
-/// A head past either of these gets a connection to itself. nginx and Varnish end the whole
-/// connection over a head that is past their limits, which begin at 8 KiB a field and 64 fields.
+/// nginx and Varnish end the whole connection over a head that is past their limits, which begin at
+/// 8 KiB a field and 64 fields.
 const MAX_SHARED_HEAD_BYTES: usize = 8000;
 const MAX_SHARED_FIELDS: usize = 50;
 
@@ -51,8 +51,8 @@ async fn exchange(
     let (mut answer, outgoing) = sender
         .send_request(request(target, call, upload)?, upload.is_empty())
         .map_err(|cause| Failure::new(FailureKind::Closed, Delivery::Declined, cause))?;
-    let mut outgoing = Outgoing::new(outgoing, upload.is_empty());
-    let received_before = slot.connection().received();
+    let mut outgoing = Outgoing::new(outgoing, upload.is_empty(), slot);
+    let received_before = outgoing.slot.connection().received();
     let poll_head = |_: &mut Outgoing, cx: &mut Context<'_>| {
         Pin::new(&mut answer).poll(cx).map_err(|cause| failure(&cause, &sender))
     };
@@ -62,9 +62,9 @@ async fn exchange(
             .await;
     if let Err(Fault::Backend(failure)) = &response {
         // One that has carried nothing for a whole time-out may be dead without the kernel knowing.
-        let is_silent = slot.connection().received() == received_before;
+        let is_silent = outgoing.slot.connection().received() == received_before;
         if failure.delivery == Delivery::Declined || is_silent {
-            slot.retire_connection();
+            outgoing.slot.retire_connection();
         }
     }
 
@@ -78,17 +78,32 @@ async fn exchange(
         call.is_head() || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
     let declared = settle_length(&mut head.headers);
     let length = if has_no_body || incoming.is_end_stream() { Some(0) } else { declared };
-    let stream = OpenStream::new(outgoing, incoming, slot);
+    let stream = OpenStream::new(outgoing, incoming, target.transport.head_fields);
     let body = pump::start(stream, std::mem::take(upload), head.status, length, call.waits.stall);
     Ok(Response::from_parts(head, body))
 }
 
+/// A request over which the backend might end the connection gets one to itself. Beside a large head,
+/// that is one with trailers, which neither nginx nor Varnish accepts.
 fn company(call: &Call<'_>) -> Company {
     let fields = &call.head.headers;
-    let sizes = fields.iter().map(|(name, value)| name.as_str().len() + value.len());
+    let texts =
+        fields.iter().flat_map(|(name, value)| [name.as_str().as_bytes(), value.as_bytes()]);
+    let texts = texts.chain([call.head.method.as_str(), call.target()].map(str::as_bytes));
     let is_usual = fields.len() <= MAX_SHARED_FIELDS
-        && call.target().len() + sizes.sum::<usize>() <= MAX_SHARED_HEAD_BYTES;
+        && !fields.contains_key(TRAILER)
+        && texts.map(most_when_coded).sum::<usize>() <= MAX_SHARED_HEAD_BYTES;
     if is_usual { Company::Shared } else { Company::Alone }
+}
+
+/// The limits apply to text in HPACK's Huffman code, in which a rare character takes up to four
+/// bytes (RFC 7541, appendix B).
+fn most_when_coded(text: &[u8]) -> usize {
+    let is_common = |byte: &u8| {
+        byte.is_ascii_alphanumeric()
+            || matches!(byte, b' ' | b'%' | b'&' | b'*' | b','..=b'/' | b':' | b';' | b'=' | b'_')
+    };
+    text.iter().map(|byte| if is_common(byte) { 1 } else { 4 }).sum()
 }
 
 /// Moves Host into `:authority` (RFC 9113, section 8.3.1).

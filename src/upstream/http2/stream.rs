@@ -20,6 +20,7 @@ pub struct Outgoing {
     held: Option<Piece>,
     taken: u64,
     has_ended: bool,
+    pub slot: Slot,
 }
 
 pub struct OpenStream {
@@ -27,12 +28,12 @@ pub struct OpenStream {
     incoming: RecvStream,
     /// Data for which the backend has not been given its window back.
     unreleased: usize,
-    _slot: Slot,
+    max_trailers: usize,
 }
 
 impl Outgoing {
-    pub fn new(stream: SendStream<Bytes>, has_ended: bool) -> Self {
-        Self { stream, held: None, taken: 0, has_ended }
+    pub fn new(stream: SendStream<Bytes>, has_ended: bool, slot: Slot) -> Self {
+        Self { stream, held: None, taken: 0, has_ended, slot }
     }
 
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
@@ -67,7 +68,12 @@ impl Sink for Outgoing {
     }
 
     fn push(&mut self, piece: Piece) {
-        self.held = Some(piece);
+        self.held = Some(match piece {
+            // The backend may end the connection over trailers. A request that declared them has
+            // one to itself, and another may not put other requests at risk.
+            Piece::Trailers(_) if !self.slot.try_take_connection() => Piece::Last(Bytes::new()),
+            piece => piece,
+        });
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Unwanted>> {
@@ -83,8 +89,8 @@ impl Sink for Outgoing {
 }
 
 impl OpenStream {
-    pub fn new(outgoing: Outgoing, incoming: RecvStream, slot: Slot) -> Self {
-        Self { outgoing, incoming, unreleased: 0, _slot: slot }
+    pub fn new(outgoing: Outgoing, incoming: RecvStream, max_trailers: usize) -> Self {
+        Self { outgoing, incoming, unreleased: 0, max_trailers }
     }
 }
 
@@ -114,9 +120,16 @@ impl Duplex for OpenStream {
         }
         let trailers = ready!(self.incoming.poll_trailers(cx)).map_err(Failure::of_body)?;
         let mut trailers = trailers.unwrap_or_default();
+        if trailers.len() > self.max_trailers {
+            return Poll::Ready(Some(Err(Failure::of_body(
+                "the trailers are past limits.header-fields",
+            ))));
+        }
         fields::clean_trailers(&mut trailers, &[]);
         Poll::Ready((!trailers.is_empty()).then(|| Ok(Frame::trailers(trailers))))
     }
 
-    fn finish(self) {}
+    fn finish(self) {
+        self.outgoing.slot.finish();
+    }
 }

@@ -260,3 +260,35 @@ async fn a_client_gets_the_first_certificate_that_it_can_use() {
         assert!(served == identities[expected].certificate.der(), "{name}, SNI: {sends_name}");
     }
 }
+
+#[tokio::test]
+async fn a_certificate_in_ca_that_is_no_authority_vouches_only_for_itself() {
+    let mut params = named("127.0.0.1");
+    params.is_ca = rcgen::IsCa::ExplicitNoCa;
+    let key = ecdsa();
+    let own = Identity { certificate: params.self_signed(&key).unwrap(), key };
+    Pair::trusting(&own, "{ca: ca.pem}").await.gets_served().await;
+
+    let key = ecdsa();
+    let issuer = rcgen::Issuer::from_params(&params, &own.key);
+    let other = Identity { certificate: named("127.0.0.1").signed_by(&key, &issuer).unwrap(), key };
+    Pair::start(other.acceptor(ALL_VERSIONS), &own.pem(), "{ca: ca.pem}")
+        .await
+        .gets_refused("`ca`")
+        .await;
+}
+
+#[tokio::test]
+async fn upgrades_do_not_eject_a_backend_that_speaks_only_http2() {
+    let (authority, scratch) = (Authority::new(), Scratch::new());
+    let mut config = (**authority.acceptor("127.0.0.1").config()).clone();
+    config.alpn_protocols = vec![b"h2".into()];
+    let strict = Backend::with("b0", ([127, 0, 0, 1], 0).into(), Some(Arc::new(config).into()));
+    scratch.write("ca.pem", authority.pem());
+    let settings =
+        "upstream: {protocol: http2, tls: {ca: ca.pem}}, ejection: {failures: 1, max-percent: 100}";
+    let limpet = Limpet::start_in(scratch, &pool(settings, [&strict]), "").await;
+    let answer = limpet.send("GET /", &[("connection", "upgrade"), ("upgrade", "websocket")]).await;
+    answer.assert_error(502, "tls_protocol_error");
+    assert_eq!(limpet.total("backend_ejected").await, 0.0);
+}

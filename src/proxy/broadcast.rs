@@ -83,6 +83,8 @@ pub async fn serve(
 
 async fn read(upload: &mut Upload, stall: Duration) -> Result<Vec<u8>, Error> {
     let mut whole = Vec::new();
+    // An attempt in the pool before a fallback may have read some of it.
+    upload.rewind();
     loop {
         let next = tokio::time::timeout(stall, poll_fn(|cx| upload.poll_data(cx))).await;
         let Some(data) = next.unwrap_or(Err(ClientFault::Stalled)).map_err(Error::Client)? else {

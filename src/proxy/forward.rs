@@ -26,14 +26,14 @@ pub fn serve(
     Box::pin(async move {
         let state = routed.request.arrival.state.clone();
         let mut pool = &state.pools[routed.pool];
-        if let Some(settings) = broadcast::applies(pool, &routed.request) {
-            return Box::pin(broadcast::serve(&mut routed.request, pool, settings, &connections))
-                .await;
-        }
-        let Request { head, upload, hop, client_ip, arrival } = &mut routed.request;
-        let mut now = arrival.time;
+        let mut now = routed.request.arrival.time;
         // Once for the routed pool, and once more for each fallback.
         loop {
+            let request = &mut routed.request;
+            if let Some(settings) = broadcast::applies(pool, request) {
+                return Box::pin(broadcast::serve(request, pool, settings, &connections)).await;
+            }
+            let Request { head, upload, hop, client_ip, arrival } = request;
             let (key, new_cookie) = session::key(&pool.config, &request::facts(head, *client_ip));
             if let Some(key) = &key {
                 pool.live.hot_keys.record(key);
@@ -71,7 +71,7 @@ pub fn serve(
                         now = Time::now();
                         let may_repeat = call.may_repeat(upload, &failure);
                         if !retries.failed(&attempt.lease, failure, may_repeat) {
-                            break None;
+                            break retries.refusal_of_another_try(now).filter(|_| may_repeat);
                         }
                     }
                 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use http::request::Parts;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::balance::Strike;
+use crate::balance::{Refusal, Strike};
+use crate::clock::Time;
 use crate::fleet::{self, Backend, Pool};
 use crate::upstream::{Delivery, Failure, FailureKind};
 
@@ -78,6 +79,16 @@ impl<'a> Retries<'a> {
         let is_affordable = !was_sent || pool.live.budget.allows_retry();
         pool.live.counters.local().retries_denied.add((!is_affordable).into());
         is_affordable
+    }
+
+    /// After the last allowed attempt: why there could have been no other, if that is so. A pool
+    /// whose every backend has been tried falls back, whether or not that used up its retries.
+    pub fn refusal_of_another_try(&self, now: Time) -> Option<Refusal> {
+        // Without a fallback the answer changes nothing, and a pick reads every backend.
+        self.pool.fallback?;
+        let live = &self.pool.live;
+        let picked = live.snapshot.load().pick(None, &self.tried, &live.rotation, now);
+        picked.err().filter(|_| self.last_failure != Some(FailureKind::Local))
     }
 
     /// A request that failed wherever it went says nothing about any one backend.

@@ -161,3 +161,18 @@ async fn a_dead_pool_gives_502_and_nonsense_from_a_backend_does_too() {
         sleep(ms(20)).await;
     }
 }
+
+#[tokio::test]
+async fn a_pool_falls_back_when_its_last_retry_was_also_its_last_backend() {
+    // They accept a connection and never send their SETTINGS.
+    let silent =
+        [(); 3].map(|()| raw_backend(async |mut raw, _| drop(raw.rest().await)).to_string());
+    let origin = Backend::start("origin");
+    let limpet = Limpet::start(&format!(
+        "pools:\n  p: {{backends: {silent:?}, upstream: {{protocol: http2}}, retries: 2, \
+         timeouts: {{connect: 50ms}}, fallback-pool: o}}\n  o: {{backends: '{}'}}",
+        origin.address
+    ))
+    .await;
+    assert_eq!(limpet.get("/").await.backend(), "origin");
+}

@@ -4,9 +4,9 @@ use serde_json::Value::{self, Null};
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::pool::{Compat, WhenAllDown};
+use super::key_part::KeyPart;
+use super::pool::{Backend, Compat, Policy, Pool, WhenAllDown};
 use super::values::{FieldName, Name};
-use super::{Backend, KeyPart, Policy, Pool};
 use crate::balance::Rules;
 use crate::placement::{Member, Placement, PlacementError, Scheme};
 

@@ -36,7 +36,7 @@ pub struct KernelPipe {
 }
 
 impl KernelPipe {
-    pub fn borrow() -> Option<Self> {
+    pub fn acquire() -> Option<Self> {
         let mut pipes = lock();
         if pipes.spare.is_empty() && pipes.open < MAX_PIPES {
             pipes.spare.push(open().ok()?);

@@ -131,10 +131,10 @@ impl Survey {
         if head.version != Version::HTTP_11 || !self.connection.named.contains(&UPGRADE) {
             return None;
         }
-        // A tunnel that spoke HTTP would carry requests past the routes and guards.
+        // A tunnel that spoke HTTP, as TLS does here (RFC 2817), would carry requests past the routes and guards.
         let is_http = |offer: &[u8]| {
             let offer = offer.to_ascii_lowercase();
-            offer.starts_with(b"h2") || offer.starts_with(b"http/")
+            [&b"h2"[..], b"http/", b"tls/"].iter().any(|carrier| offer.starts_with(carrier))
         };
         let offers: Vec<_> =
             fields::list(&head.headers, UPGRADE).filter(|offer| !is_http(offer)).collect();
@@ -208,25 +208,25 @@ fn settle_host(head: &mut Parts, hosts: usize) -> Result<HostField, Error> {
         }
         head.headers.insert(HOST, host);
         let target = std::mem::take(&mut head.uri).into_parts().path_and_query;
-        head.uri = match target {
-            // The path of `http://h?q` is empty, which origin form spells `/`.
-            Some(target) if target.as_str().starts_with('?') => {
-                format!("/{}", target.as_str()).try_into().map_err(|_| BAD_TARGET)?
-            }
-            target => target.unwrap_or(PathAndQuery::from_static("/")).into(),
-        };
+        head.uri = target.unwrap_or(PathAndQuery::from_static("/")).into();
     } else if hosts == 0 {
         if head.version != Version::HTTP_10 {
             return Err(Error::BadRequest("there is no Host header"));
         }
         field = HostField::OfBackend;
     }
+    // The path of `http://h?q` is empty, which origin form spells `/`.
+    if let Some(target) =
+        head.uri.path_and_query().filter(|target| target.as_str().starts_with('?'))
+    {
+        head.uri = format!("/{}", target.as_str()).try_into().map_err(|_| BAD_TARGET)?;
+    }
     let is_asterisk = !head.uri.path().starts_with('/');
     if is_asterisk && head.method != Method::OPTIONS { Err(BAD_TARGET) } else { Ok(field) }
 }
 
 fn is_host(host: &[u8]) -> bool {
-    const IS_PLAIN: [bool; 256] = {
+    const IS_USUAL: [bool; 256] = {
         let mut table = [false; 256];
         let mut byte = 0u8;
         while byte.is_ascii() {
@@ -236,15 +236,15 @@ fn is_host(host: &[u8]) -> bool {
         }
         table
     };
-    let is_plain =
-        |name: &[u8]| !name.is_empty() && name.iter().all(|&byte| IS_PLAIN[usize::from(byte)]);
+    let is_usual =
+        |name: &[u8]| !name.is_empty() && name.iter().all(|&byte| IS_USUAL[usize::from(byte)]);
     let name = host
         .iter()
         .rposition(|byte| !byte.is_ascii_digit())
         .filter(|&at| host[at] == b':')
         .map_or(host, |at| &host[..at]);
     // The full parser, which copies, is only for IPv6 and the unusual.
-    is_plain(name)
+    is_usual(name)
         || (!name.contains(&b'@')
             && Authority::try_from(name).is_ok_and(|parsed| parsed.host().len() == name.len()))
 }

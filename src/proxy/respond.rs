@@ -78,7 +78,9 @@ impl<F: Future<Output = Result<Response<Reply>, Error>>> Future for Responding<F
         let status = response.status();
         this.record.note(|entry| entry.status = status.as_u16());
         // RFC 9110, section 6.4.1.
-        if *this.is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        let has_no_body =
+            *this.is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        if has_no_body && status != StatusCode::SWITCHING_PROTOCOLS {
             *response.body_mut() = Reply::own("", this.record);
         }
         // HTTP/2 clients take a 204 with a length for malformed (RFC 9110, section 8.6).

@@ -78,7 +78,7 @@ fn poll_transfer(
 }
 
 fn poll_read(cx: &mut Context<'_>, reply: &mut Reply) -> Poll<io::Result<Piece>> {
-    if let Some(mut pipe) = reply.can_splice_now().then(KernelPipe::borrow).flatten() {
+    if let Some(mut pipe) = reply.can_splice_now().then(KernelPipe::acquire).flatten() {
         ready!(reply.poll_splice(cx, &mut pipe)).map_err(io::Error::other)?;
         return Poll::Ready(Ok(Piece::Spliced(pipe)));
     }

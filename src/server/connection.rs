@@ -4,6 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
+use bytes::Buf;
+
 use super::activity::{Activity, Phase};
 use super::worker::Worker;
 use crate::net::{Event, Observer, Stream};
@@ -25,8 +27,9 @@ pub struct Connection {
 /// The state of a connection that carries one request at a time.
 #[derive(Default)]
 pub struct Sequence {
-    /// What would become of the present request's body if nobody wanted the rest.
-    pub leftover: Cell<Leftover>,
+    /// Counts the requests, so that the body of an earlier one cannot speak for the present one.
+    request: Cell<u64>,
+    leftover: Cell<Leftover>,
     /// The response has no length, so only the close of the connection marks its end.
     pub ends_by_close: Cell<bool>,
     takeover: RefCell<Option<Box<Takeover>>>,
@@ -40,6 +43,7 @@ pub enum Takeover {
     Bulk(Reply),
 }
 
+/// What would become of the rest of a request's body if nobody wanted it.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Leftover {
     #[default]
@@ -62,12 +66,28 @@ impl Connection {
     }
 
     /// For HTTP/1, while a request is open and no body is being read. The task is woken when the
-    /// answer may change. Once a next request has come, the client is taken to be waiting.
+    /// answer may change. A client whose next request is read here is taken to be waiting.
     #[inline]
     pub fn has_client_left(&self, cx: &mut Context<'_>) -> bool {
         let mut stream = self.stream.borrow_mut();
-        stream.ahead.is_empty() && matches!(stream.poll_read_ahead(cx), Poll::Ready(Ok(0) | Err(_)))
+        while !has_head_begun(&mut stream) {
+            match stream.poll_read_ahead(cx) {
+                Poll::Ready(Ok(0) | Err(_)) => return true,
+                Poll::Ready(Ok(_)) => {}
+                Poll::Pending => break,
+            }
+        }
+        false
     }
+}
+
+/// Whether what was read ahead of a request is more than the spare line ends that some clients send
+/// after a body (RFC 9112, section 2.2). Those are dropped.
+#[inline]
+pub fn has_head_begun(stream: &mut Stream) -> bool {
+    let spare = stream.ahead.iter().take_while(|byte| b"\r\n".contains(byte)).count();
+    stream.ahead.advance(spare);
+    !stream.ahead.is_empty()
 }
 
 impl Observer for Connection {
@@ -96,7 +116,29 @@ impl Observer for Connection {
 }
 
 impl Sequence {
-    pub fn leave(&self, takeover: Takeover) {
+    #[inline]
+    pub fn begin_request(&self) {
+        self.request.update(|number| number + 1);
+        self.leftover.set(Leftover::None);
+    }
+
+    pub fn request_number(&self) -> u64 {
+        self.request.get()
+    }
+
+    /// That of the present request.
+    #[inline]
+    pub fn leftover(&self) -> Leftover {
+        self.leftover.get()
+    }
+
+    pub fn set_leftover(&self, request_number: u64, leftover: Leftover) {
+        if request_number == self.request.get() {
+            self.leftover.set(leftover);
+        }
+    }
+
+    pub fn ask_for_takeover(&self, takeover: Takeover) {
         self.takeover.replace(Some(takeover.into()));
         // This stands for the head, until hyper has written that.
         self.unflushed.set(MAX_UNFLUSHED);
@@ -122,7 +164,7 @@ impl Sequence {
     }
 
     #[inline]
-    pub fn handed_over(&self, bytes: usize) {
+    pub fn queued(&self, bytes: usize) {
         self.unflushed.update(|unflushed| unflushed + bytes);
     }
 

@@ -72,7 +72,7 @@ pub async fn serve<P: Proxy>(
                 return Poll::Ready(End::TakenOver);
             }
             let is_hyper_reading =
-                !activity.borrow().is_serving() || sequence.leftover.get() != Leftover::None;
+                !activity.borrow().is_serving() || sequence.leftover() != Leftover::None;
             if !is_hyper_reading && connection.has_client_left(cx) {
                 return Poll::Ready(End::ClientLeft);
             }
@@ -147,7 +147,7 @@ fn finish(connection: &Connection) -> bool {
         stream.socket().reset_on_close(false);
     }
     let more_may_come =
-        connection.sequence.leftover.get() != Leftover::None || !stream.ahead.is_empty();
+        connection.sequence.leftover() != Leftover::None || !stream.ahead.is_empty();
     more_may_come || stream.socket().written() > SENT_AT_ONCE
 }
 

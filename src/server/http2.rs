@@ -40,7 +40,7 @@ pub async fn serve<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mu
     }
 }
 
-/// Says whether the connection ended by the protocol, not by a time-out.
+/// Says whether the connection ended in good order, and not because its client had stalled.
 async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut Ticker) -> bool {
     let Connection { activity, worker, client, .. } = &**connection;
     let mut http = pin!({
@@ -67,7 +67,7 @@ async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut
             }
             match ready!(ticker.poll(cx, activity, worker)) {
                 Action::Dismiss => http.as_mut().graceful_shutdown(),
-                _ => return Poll::Ready(false),
+                action => return Poll::Ready(action != Action::Reset),
             }
         }
     })

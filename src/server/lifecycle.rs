@@ -11,12 +11,11 @@ use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::Poll;
 
-use bytes::Buf;
 use tracing::debug;
 
 use super::accept::Accepted;
 use super::activity::{Activity, Phase};
-use super::connection::Connection;
+use super::connection::{Connection, has_head_begun};
 use super::http1::Outcome;
 use super::ticker::Ticker;
 use super::worker::Worker;
@@ -41,7 +40,7 @@ pub async fn serve<P: Proxy>(accepted: Accepted, worker: Rc<Worker>, proxy: P) {
     };
     let Connection { stream, activity, .. } = &*connection;
 
-    // A handshake may have left a whole request behind.
+    // Reads until the first bytes tell HTTP/2 from HTTP/1. A handshake may have left enough behind.
     while may_be_http2(&stream.borrow().ahead) && stream.borrow().ahead.len() < HTTP2_PREFACE.len()
     {
         if !read_while_parked(&connection, &mut ticker).await {
@@ -121,11 +120,9 @@ async fn read_while_parked(connection: &Connection, ticker: &mut Ticker) -> bool
 
 /// Says whether a head has begun, and starts its time-out if so.
 fn note_head(connection: &Connection) -> bool {
-    let ahead = &mut connection.stream.borrow_mut().ahead;
-    // Some clients send a spare line end after a body (RFC 9112, section 2.2).
-    ahead.advance(ahead.iter().take_while(|byte| b"\r\n".contains(byte)).count());
-    if !ahead.is_empty() {
+    let has_begun = has_head_begun(&mut connection.stream.borrow_mut());
+    if has_begun {
         connection.activity.borrow_mut().head_began(Time::now());
     }
-    !ahead.is_empty()
+    has_begun
 }

@@ -8,6 +8,7 @@ mod activity;
 mod bulk;
 mod close;
 mod connection;
+mod file_watch;
 mod handshake;
 mod http1;
 mod http2;
@@ -18,11 +19,10 @@ mod request_body;
 mod response_body;
 mod service;
 mod stream_watch;
+mod threads;
 mod ticker;
 mod tunnel;
-mod watch;
 mod worker;
-mod workers;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -38,7 +38,7 @@ use crate::fleet::{Checked, Control};
 use crate::net::Task;
 use crate::telemetry::ProcessMetrics;
 use crate::{admin, proxy};
-use workers::Workers;
+use threads::Workers;
 
 /// The longest wait for the access log's last lines.
 const LOG_FLUSH: Duration = Duration::from_secs(2);
@@ -51,7 +51,7 @@ pub struct Server {
     admin: Option<Task>,
     signals: Signals,
     /// The files as they were when they were read.
-    stamps: watch::Stamps,
+    stamps: file_watch::Stamps,
 }
 
 struct Signals {
@@ -71,7 +71,7 @@ impl Server {
             hangup: signal(SignalKind::hangup())?,
             _user1: signal(SignalKind::user_defined1())?,
         };
-        let stamps = watch::Stamps::of(checked.source.path.as_deref(), &checked.config);
+        let stamps = file_watch::Stamps::of(checked.source.path.as_deref(), &checked.config);
         let descriptors = rlimit::increase_nofile_limit(u64::MAX)
             .context("cannot raise the limit on open files")?;
         let (listeners, admin) = listen::bind_all(&checked)?;
@@ -116,7 +116,7 @@ impl Server {
         tokio::select! {
             () = stop_signal() => {}
             () = reloads => {}
-            () = watch::reload_on_change(control, self.stamps), if watch_file => {}
+            () = file_watch::reload_on_change(control, self.stamps), if watch_file => {}
         }
 
         let state = control.fleet.state.load_full();

@@ -24,7 +24,8 @@ struct Unfinished {
     incoming: Incoming,
     open: Open,
     /// `None` on a connection without streams.
-    stream: Option<Rc<StreamProgress>>,
+    progress: Option<Rc<StreamProgress>>,
+    request_number: u64,
     /// The client may be waiting for a 100 before it sends anything.
     awaits_continue: bool,
 }
@@ -33,10 +34,11 @@ impl RequestBody {
     pub fn new(
         incoming: Incoming,
         connection: &Rc<Connection>,
-        stream: Option<Rc<StreamProgress>>,
+        progress: Option<Rc<StreamProgress>>,
         awaits_continue: bool,
     ) -> Self {
-        let body = Unfinished { incoming, open: Open::body(connection), stream, awaits_continue };
+        let (open, request_number) = (Open::body(connection), connection.sequence.request_number());
+        let body = Unfinished { incoming, open, progress, request_number, awaits_continue };
         body.report(body.leftover());
         Self(Some(body))
     }
@@ -46,7 +48,7 @@ impl Unfinished {
     fn leftover(&self) -> Leftover {
         let is_small = self.incoming.size_hint().exact().is_some_and(|left| left <= MAX_DISCARDED);
         // Resetting a stream is allowed, but some clients then drop the response that they have.
-        if self.stream.is_some() || (is_small && !self.awaits_continue) {
+        if self.progress.is_some() || (is_small && !self.awaits_continue) {
             Leftover::Discardable
         } else {
             Leftover::Fatal
@@ -54,8 +56,8 @@ impl Unfinished {
     }
 
     fn report(&self, leftover: Leftover) {
-        if self.stream.is_none() {
-            self.open.connection.sequence.leftover.set(leftover);
+        if self.progress.is_none() {
+            self.open.connection.sequence.set_leftover(self.request_number, leftover);
         }
     }
 
@@ -97,8 +99,8 @@ impl Body for RequestBody {
     ) -> Poll<Option<Result<Frame<Bytes>, ClientFault>>> {
         let Some(body) = &mut self.0 else { return Poll::Ready(None) };
         let frame = ready!(body.poll_frame(cx));
-        match &body.stream {
-            Some(stream) => stream.moved(),
+        match &body.progress {
+            Some(progress) => progress.moved(),
             None => body.open.connection.activity.borrow_mut().uploaded(),
         }
         if body.ends_with(&frame) {

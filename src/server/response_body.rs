@@ -15,6 +15,10 @@ use crate::upstream::Fault;
 /// A stream's data is handed over in pieces of this size, so that a slow client's progress shows.
 const STREAM_PIECE: usize = 16 << 10;
 
+/// h2 takes the last piece as soon as it has any window, and the stream would then look finished while
+/// the rest waits for the client. So the last byte of a piece that is larger than this goes by itself.
+const MAX_LAST_PIECE: usize = 4 << 10;
+
 type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
 
 pub struct ResponseBody {
@@ -22,7 +26,7 @@ pub struct ResponseBody {
     reply: Option<Reply>,
     open: Open,
     /// `None` on a connection without streams.
-    stream: Option<Rc<StreamProgress>>,
+    progress: Option<Rc<StreamProgress>>,
     /// Read and not yet handed over.
     held: Bytes,
     /// Reported one poll late, since hyper drops what it has not yet written when it sees an error.
@@ -31,8 +35,8 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     #[inline]
-    pub fn new(reply: Option<Reply>, open: Open, stream: Option<Rc<StreamProgress>>) -> Self {
-        Self { reply, open, stream, held: Bytes::new(), fault: None }
+    pub fn new(reply: Option<Reply>, open: Open, progress: Option<Rc<StreamProgress>>) -> Self {
+        Self { reply, open, progress, held: Bytes::new(), fault: None }
     }
 
     #[inline]
@@ -56,7 +60,7 @@ impl ResponseBody {
         ready!(self.open.connection.sequence.poll_room(cx));
         let frame = ready!(self.poll_reply(cx));
         if let Some(Ok(frame)) = &frame {
-            self.open.connection.sequence.handed_over(frame.data_ref().map_or(0, Bytes::len));
+            self.open.connection.sequence.queued(frame.data_ref().map_or(0, Bytes::len));
         }
         Poll::Ready(frame)
     }
@@ -71,6 +75,10 @@ impl ResponseBody {
         }
         let piece = if self.held.len() > STREAM_PIECE {
             self.held.split_to(STREAM_PIECE)
+        } else if self.held.len() > MAX_LAST_PIECE
+            && self.reply.as_ref().is_some_and(Reply::is_end_stream)
+        {
+            self.held.split_to(self.held.len() - 1)
         } else {
             std::mem::take(&mut self.held)
         };
@@ -84,14 +92,14 @@ impl Body for ResponseBody {
 
     #[inline]
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        if self.stream.is_none() {
+        if self.progress.is_none() {
             return self.poll_sequential(cx);
         }
         let polled = self.poll_piece(cx);
         self.open.set_awaits_client(polled.is_ready());
-        if let Some(stream) = &self.stream {
-            stream.moved();
-            stream.set_awaits_client(polled.is_ready());
+        if let Some(progress) = &self.progress {
+            progress.moved();
+            progress.set_awaits_client(polled.is_ready());
         }
         polled
     }

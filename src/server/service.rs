@@ -34,15 +34,16 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let Self { connection, is_multiplexed, proxy } = self;
         let open = Open::request(connection);
-        let stream = is_multiplexed.then(Rc::<StreamProgress>::default);
+        connection.sequence.begin_request();
+        let progress = is_multiplexed.then(Rc::<StreamProgress>::default);
         let version = request.version();
         let has_body = !request.body().is_end_stream();
         let awaits_continue = has_body && request.headers().contains_key(EXPECT);
-        let is_plain =
+        let may_bypass_hyper =
             version == Version::HTTP_11 && !has_body && !asks_to_close(request.headers());
         let request = request.map(|incoming| {
             has_body.then(|| {
-                Box::pin(RequestBody::new(incoming, connection, stream.clone(), awaits_continue))
+                Box::pin(RequestBody::new(incoming, connection, progress.clone(), awaits_continue))
                     as UploadSource
             })
         });
@@ -51,9 +52,9 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
         Serving {
             response: proxy.clone().call(received),
             open: Some(open),
-            stream,
+            progress,
             version,
-            is_plain,
+            may_bypass_hyper,
         }
     }
 }
@@ -63,10 +64,10 @@ pin_project! {
         #[pin]
         response: F,
         open: Option<Open>,
-        stream: Option<Rc<StreamProgress>>,
+        progress: Option<Rc<StreamProgress>>,
         version: Version,
         // The request leaves nothing for hyper to do after the response.
-        is_plain: bool,
+        may_bypass_hyper: bool,
     }
 }
 
@@ -78,17 +79,17 @@ impl<F: Future<Output = Result<Response<Reply>, Infallible>>> Future for Serving
         let this = self.project();
         let Ok(mut response) = ready!(this.response.poll(cx));
         let open = this.open.take().expect("a future is not polled after it is ready");
-        match this.stream {
-            Some(stream) => stream.watch(),
+        match this.progress {
+            Some(progress) => progress.watch(),
             None => settle_connection(&mut response, *this.version, &open.connection),
         }
         Poll::Ready(Ok(response.map(|reply| {
             let connection = &open.connection;
-            if *this.is_plain && is_bulk(&reply, connection) {
-                connection.sequence.leave(Takeover::Bulk(reply));
+            if *this.may_bypass_hyper && is_bulk(&reply, connection) {
+                connection.sequence.ask_for_takeover(Takeover::Bulk(reply));
                 return ResponseBody::new(None, open, None);
             }
-            ResponseBody::new(Some(reply), open, this.stream.take())
+            ResponseBody::new(Some(reply), open, this.progress.take())
         })))
     }
 }
@@ -115,7 +116,7 @@ fn settle_connection(response: &mut Response<Reply>, version: Version, connectio
     let (sequence, status) = (&connection.sequence, response.status());
     if status == StatusCode::SWITCHING_PROTOCOLS {
         if let Some(tunnel) = response.body_mut().take_tunnel() {
-            sequence.leave(Takeover::Tunnel(tunnel));
+            sequence.ask_for_takeover(Takeover::Tunnel(tunnel));
         }
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
         return;
@@ -126,7 +127,7 @@ fn settle_connection(response: &mut Response<Reply>, version: Version, connectio
         sequence.ends_by_close.set(true);
         connection.stream.borrow().socket().reset_on_close(true);
     }
-    if ends_by_close || (sequence.leftover.get() == Leftover::Fatal && !status.is_success()) {
+    if ends_by_close || (sequence.leftover() == Leftover::Fatal && !status.is_success()) {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     // hyper promises an HTTP/1.0 client `keep-alive`, even beside `close`, unless it is told this.

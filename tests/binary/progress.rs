@@ -137,3 +137,24 @@ async fn spare_line_ends_do_not_keep_an_idle_connection_open() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_spare_line_end_does_not_hide_that_the_client_has_left() {
+    let (limpet, _backends) = tier(1, "").await;
+    let mut client =
+        Raw::send(limpet.address, "GET / HTTP/1.1\r\nhost: a\r\nx-do: hold\r\n\r\n").await;
+    limpet.reaches("backend_in_flight", 1).await;
+    client.write("\r\n").await;
+    drop(client);
+    limpet.reaches("backend_in_flight", 0).await;
+}
+
+#[tokio::test]
+async fn a_stream_whose_window_ends_within_the_last_piece_is_reset_at_stall() {
+    use crate::harness::frames::{Frame, INITIAL_WINDOW_SIZE, Peer, RST_STREAM};
+
+    let (limpet, _backend, _) = paired(PAIRINGS[0], "timeouts: {stall: 500ms}", "").await;
+    let mut client = Peer::client(limpet.address, &[(INITIAL_WINDOW_SIZE, 1000)]).await;
+    client.send([Frame::request(1, "GET /", &[("x-do", "bytes 10000")]).ending()]).await;
+    assert_eq!(client.next_of(RST_STREAM).await.unwrap().stream, 1);
+}

@@ -132,3 +132,29 @@ async fn a_client_that_leaves_without_a_whole_head_is_not_counted_as_refused() {
     limpet.reaches("limpet_client_connections\t", 0).await;
     assert_eq!(refusals(&limpet).await, 0.0);
 }
+
+#[tokio::test]
+async fn an_http2_path_that_is_only_a_query_gets_its_slash() {
+    use crate::harness::frames::{Frame, HEADERS, Peer};
+
+    let (limpet, backends) = tier(1, "").await;
+    let mut client = Peer::client(limpet.address, &[]).await;
+    // GET and http from HPACK's static table, then `:path: ?q` and `host: a`, with no `:authority`.
+    const END_HEADERS: u8 = 4;
+    let mut head = Frame::new(HEADERS, 1, &b"\x82\x86\x04\x02?q\x0f\x17\x01a"[..]).ending();
+    head.flags |= END_HEADERS;
+    client.send([head]).await;
+    assert_eq!(client.body(1).await.unwrap(), "b0");
+    assert_eq!(backends[0].last().head.uri, "/?q");
+}
+
+#[tokio::test]
+async fn a_body_that_nobody_read_leaves_no_trace_on_the_next_request() {
+    let (limpet, _backends) = tier(1, "").await;
+    let unread = "OPTIONS / HTTP/1.1\r\nhost: a\r\nmax-forwards: 0\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n";
+    let mut client = Raw::send(limpet.address, unread).await;
+    assert!(client.head().await.starts_with("HTTP/1.1 200"));
+    client.write("GET / HTTP/1.1\r\nhost: a\r\nx-do: empty 404\r\n\r\n").await;
+    let head = client.head().await;
+    assert!(head.starts_with("HTTP/1.1 404") && !head.contains("close"), "{head}");
+}

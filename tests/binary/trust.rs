@@ -172,3 +172,22 @@ async fn hop_by_hop_response_trailers_are_dropped_and_the_others_kept() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_fallback_pool_guards_its_broadcast_methods_too() {
+    let (mut dead, cache) = (Backend::start("dead"), Backend::start("cache"));
+    dead.kill().await;
+    let settings = pool("broadcast: off, fallback-pool: f", [&dead])
+        + &format!("  f: {{backends: '{}', broadcast: {{allow: 10.0.0.0/8}}}}", cache.address);
+    let limpet = Limpet::start(&settings).await;
+    limpet.send("PURGE /", &[]).await.assert_error(403, "http_request_denied");
+    assert_eq!(cache.count(), 0);
+}
+
+#[tokio::test]
+async fn no_upgrade_is_offered_that_would_carry_requests_past_the_guards() {
+    let (limpet, backends) = tier(1, "").await;
+    let offer = [("connection", "upgrade"), ("upgrade", "TLS/1.2, h2c, HTTP/2.0, chat")];
+    limpet.send("GET /", &offer).await;
+    assert_eq!(backends[0].last().field("upgrade"), "chat");
+}

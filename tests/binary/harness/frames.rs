@@ -37,7 +37,7 @@ const CONNECTION: u32 = 0;
 #[derive(Clone, Debug)]
 pub struct Frame {
     pub kind: u8,
-    flags: u8,
+    pub flags: u8,
     pub stream: u32,
     pub payload: Bytes,
 }

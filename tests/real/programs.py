@@ -135,6 +135,8 @@ class Stage(contextlib.ExitStack):
         config = self.write(f"{port}.yaml", json.dumps({**settings, "pools": {"p": pool}}))
         limpet = self.start(port, LIMPET, "run", "--config", config, cpus=cpus, kind=Limpet)
         limpet.admin, limpet.config, limpet.settings = admin, config, settings
+        # The admin port is bound a moment after the clients' port.
+        until("the admin port listens", Process(limpet.popen, admin, limpet.log).is_listening)
         until("limpet is ready", lambda: fetch(admin, "/readyz").status == 200)
         return limpet
 

@@ -63,7 +63,7 @@ pub async fn serve(
     }
     let ask = |seat| {
         let upload = body.as_deref().map(Upload::whole).unwrap_or_default();
-        send(seat, &call, upload, hop.sharing(&arrival.client), connections)
+        send(seat, &call, upload, hop.sharing(&arrival.client, *client_ip), connections)
     };
     let mut results: Vec<_> =
         stream::iter(&snapshot.seats).map(ask).buffer_unordered(CONCURRENCY).collect().await;

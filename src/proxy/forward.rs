@@ -53,7 +53,7 @@ pub fn serve(
                         Err(refusal) => break Some(refusal),
                     };
                 let target = attempt.lease.peer.target.load_full();
-                let sharing = hop.sharing(&arrival.client);
+                let sharing = hop.sharing(&arrival.client, *client_ip);
                 let outcome = connections.send(&target, &call, upload, sharing, now).await;
                 attempt.count_sent(upload.given());
                 match outcome {

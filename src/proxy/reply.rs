@@ -125,6 +125,12 @@ impl Body for Reply {
 impl Drop for Reply {
     #[inline]
     fn drop(&mut self) {
+        self.record.note(|entry| {
+            if self.download.remaining() != Some(0) && !self.download.has_ended() {
+                let cause = || "the client left or stalled before the end of the body".to_owned();
+                entry.details.get_or_insert_with(cause);
+            }
+        });
         if let (uploaded @ 1.., Some(lease)) = (self.download.uploaded(), &self.lease) {
             lease.peer.counters.local().sent.add(uploaded);
         }

@@ -118,12 +118,8 @@ impl Hop {
     }
 
     #[inline]
-    pub fn sharing<'a>(&self, client: &'a Client) -> Sharing<'a> {
-        if self.signs_in {
-            Sharing::SignsIn(&client.signed_in)
-        } else {
-            Sharing::Usual(&client.signed_in)
-        }
+    pub fn sharing<'a>(&self, client: &'a Client, client_ip: Option<IpAddr>) -> Sharing<'a> {
+        Sharing { private: &client.signed_in, client: client_ip, signs_in: self.signs_in }
     }
 }
 

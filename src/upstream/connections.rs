@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
+use std::net::IpAddr;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
@@ -32,17 +33,20 @@ pub struct Connections {
     private: RefCell<Vec<Weak<ToTarget>>>,
 }
 
-/// The connections that one client's connection has to itself, and that end with it.
+/// The connections that one client's connection has to itself, and that end with it. Each is kept
+/// with the address of the client who signed in on it.
 #[derive(Default)]
-pub struct PrivateConnections(RefCell<Vec<Rc<ToTarget>>>);
+pub struct PrivateConnections(RefCell<Vec<(Option<IpAddr>, Rc<ToTarget>)>>);
 
-/// Which connections a request may use.
+/// Decides which connections a request may use: those of every client, unless this one has signed in
+/// to the backend.
 #[derive(Clone, Copy)]
-pub enum Sharing<'a> {
-    /// Those of every client, unless this one has signed in to the backend.
-    Usual(&'a PrivateConnections),
+pub struct Sharing<'a> {
+    pub private: &'a PrivateConnections,
+    /// A proxy in front may send the requests of many clients over one connection.
+    pub client: Option<IpAddr>,
     /// The request signs its connection in, so no other client may use that afterwards.
-    SignsIn(&'a PrivateConnections),
+    pub signs_in: bool,
 }
 
 struct ToTarget {
@@ -106,12 +110,14 @@ impl Connections {
 
     #[inline]
     fn to(&self, target: &Arc<Target>, sharing: Sharing<'_>) -> Rc<ToTarget> {
-        let (Sharing::Usual(private) | Sharing::SignsIn(private)) = sharing;
-        let mut private = private.0.borrow_mut();
-        if let Some(own) = private.iter().find(|own| own.target.as_ptr() == Arc::as_ptr(target)) {
+        let mut private = sharing.private.0.borrow_mut();
+        let own = private.iter().find(|(client, own)| {
+            *client == sharing.client && own.target.as_ptr() == Arc::as_ptr(target)
+        });
+        if let Some((_, own)) = own {
             return own.clone();
         }
-        if matches!(sharing, Sharing::Usual(_)) {
+        if !sharing.signs_in {
             let mut shared = self.shared.borrow_mut();
             let known = shared.entry(Arc::as_ptr(target).addr());
             return known.or_insert_with(|| ToTarget::new(target)).clone();
@@ -121,7 +127,7 @@ impl Connections {
         }
         let own = ToTarget::new(target);
         self.private.borrow_mut().push(Rc::downgrade(&own));
-        private.push(own.clone());
+        private.push((sharing.client, own.clone()));
         own
     }
 }

@@ -48,6 +48,10 @@ impl Download {
             Source::Direct(body) => {
                 let polled = body.poll_frame(cx).map_err(Fault::from);
                 self.free_connection_at_end();
+                // A body that ends with its connection has no last byte to show that.
+                if matches!(polled, Poll::Ready(None)) {
+                    *self = Self::EMPTY;
+                }
                 polled
             }
         }

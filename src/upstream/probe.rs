@@ -91,7 +91,8 @@ async fn ask(
         repeatable: false,
         waits,
     };
-    let sharing = Sharing::Usual(&PrivateConnections::default());
+    let sharing =
+        Sharing { private: &PrivateConnections::default(), client: None, signs_in: false };
     let connections = Connections::default();
     Ok(connections
         .send(target, &call, &mut Upload::default(), sharing, Time::now())

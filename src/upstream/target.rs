@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::HeaderValue;
-use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+use rustls::{AlertDescription, ClientConfig};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
@@ -174,6 +174,11 @@ impl Target {
             // rustls puts "other error" before the verifier's own words.
             match error.get_ref().and_then(|cause| cause.downcast_ref()) {
                 Some(rustls::Error::Other(cause)) => fail(cause),
+                Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol)) => {
+                    fail(
+                        &"the backend does not speak this version of HTTP; check upstream.protocol",
+                    )
+                }
                 _ => fail(&error),
             }
         })?);

@@ -118,3 +118,13 @@ async fn other_schemes_leave_the_connection_shared() {
         assert_eq!(answer.field("x-connection"), "0", "{credentials}");
     }
 }
+
+#[tokio::test]
+async fn clients_that_share_a_trusted_proxy_s_connection_do_not_share_a_sign_in() {
+    let (limpet, _) = before_a_server("trusted-proxies: 127.0.0.1").await;
+    let mut proxy = Client::connect(limpet.address, Version::H1).await;
+    let [alice, bob] = ["192.0.2.1", "192.0.2.2"].map(|client| ("x-forwarded-for", client));
+    proxy.send(request("GET /", &[alice, ("authorization", "NTLM alice")])).await;
+    assert_eq!(proxy.send(request("GET /", &[bob])).await.text(), "nobody");
+    assert_eq!(proxy.send(request("GET /", &[alice])).await.text(), "alice");
+}

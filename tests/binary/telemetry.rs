@@ -141,3 +141,22 @@ async fn odd_names_stay_text_in_metrics_and_the_api() {
             .starts_with("default-src 'none'")
     );
 }
+
+#[tokio::test]
+async fn the_log_tells_a_download_that_its_client_gave_up_from_a_whole_one() {
+    for pairing in PAIRINGS {
+        let (limpet, _backend, mut client) = paired(pairing, "access-log: log", "").await;
+        for behaviour in ["bytes 9", "bytes 900000", "steady 1", "trailers"] {
+            client.send(request("GET /whole", &[("x-do", behaviour)])).await;
+        }
+        client.send(request("HEAD /whole", &[])).await;
+        drop(client.open(request("GET /cut", &[("x-do", "drip")])).await);
+        for line in lines(&limpet, "log", 6).await {
+            assert_eq!(
+                line.contains("the client left or stalled"),
+                line.contains("/cut"),
+                "{line}"
+            );
+        }
+    }
+}

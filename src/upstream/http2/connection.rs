@@ -138,7 +138,10 @@ async fn handshake(
     received: Rc<Cell<u64>>,
 ) -> Result<(Sender, h2::client::Connection<Io>), Failure> {
     let failed = |cause: &dyn std::fmt::Display| {
-        Failure::unsent(FailureKind::Closed, format_args!("no HTTP/2 handshake: {cause}"))
+        Failure::unsent(
+            FailureKind::Closed,
+            format_args!("no HTTP/2 handshake ({cause}); check that upstream.protocol suits it"),
+        )
     };
     let stream = target.dial(Protocol::Http2, limit).await?;
     stream.socket().keep_alive(&KEEP_ALIVE).map_err(|cause| failed(&cause))?;

@@ -154,7 +154,10 @@ fn failure(error: &h2::Error, sender: &Sender) -> Failure {
         // This request may be the cause, and would then end one connection after another.
         Some(goaway) => closed(Delivery::Final, goaway),
         // These two promise that the request was not processed (RFC 9113, section 8.7).
-        None if is_goaway(error) && is_graceful(error) => closed(Delivery::Declined, error),
+        None if is_goaway(error) && is_graceful(error) => {
+            let cause = "it retired the connection (GOAWAY) just as the request was sent";
+            Failure::new(FailureKind::Closed, Delivery::Declined, cause)
+        }
         None if error.is_remote() => match error.reason() {
             Some(Reason::REFUSED_STREAM) => closed(Delivery::Declined, error),
             // The backend finds the request malformed, and so would the next.

@@ -16,13 +16,13 @@ const MAX_MOVES: u32 = 3;
 
 #[derive(Default)]
 pub struct Connections {
-    members: RefCell<Vec<Rc<Member>>>,
+    kept: RefCell<Vec<Rc<Pooled>>>,
     /// The backend's limit on streams when it last opened one. A burst goes by that, so that it
     /// opens as many connections as it needs, all at once.
     last_limit: Cell<Option<usize>>,
 }
 
-struct Member {
+struct Pooled {
     connection: Connection,
     streams: Cell<usize>,
     /// Its one stream has it to itself, and may yet make the backend end it.
@@ -34,7 +34,7 @@ struct Member {
 }
 
 /// Counts a stream against its connection's limit, and keeps the connection open, until it is dropped.
-pub struct Slot(Rc<Member>);
+pub struct Slot(Rc<Pooled>);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Company {
@@ -60,9 +60,9 @@ impl Connections {
     ) -> Result<Reserved, Failure> {
         let mut moves = 0;
         loop {
-            let member = self.find(company).unwrap_or_else(|| self.open(target, connect_limit));
-            let is_reused = !member.connection.is_opening();
-            let slot = Slot::new(member, company);
+            let pooled = self.find(company).unwrap_or_else(|| self.open(target, connect_limit));
+            let is_reused = !pooled.connection.is_opening();
+            let slot = Slot::new(pooled, company);
             let sender = slot.0.connection.opened().await?;
             let limit = sender.current_max_send_streams().clamp(1, MAX_STREAMS);
             self.last_limit.set(Some(limit));
@@ -75,55 +75,55 @@ impl Connections {
 
     /// Lets go of what is dead or has been unused for `limit`. Open streams keep theirs alive.
     pub fn sweep(&self, now: Time, limit: Duration) {
-        self.members.borrow_mut().retain(|member| {
-            let is_idle = member.streams.get() == 0;
-            member.idle_since.update(|since| is_idle.then(|| since.unwrap_or(now)));
-            let is_stale = member.idle_since.get().is_some_and(|since| now.since(since) >= limit);
-            !is_stale && self.limit_of(member).is_some()
+        self.kept.borrow_mut().retain(|pooled| {
+            let is_idle = pooled.streams.get() == 0;
+            pooled.idle_since.update(|since| is_idle.then(|| since.unwrap_or(now)));
+            let is_stale = pooled.idle_since.get().is_some_and(|since| now.since(since) >= limit);
+            !is_stale && self.limit_of(pooled).is_some()
         });
     }
 
-    fn find(&self, company: Company) -> Option<Rc<Member>> {
-        let has_room = |member: &&Rc<Member>| {
-            let streams = member.streams.get();
-            let is_welcome = streams == 0 || (company == Company::Shared && !member.is_taken.get());
-            is_welcome && self.limit_of(member).is_some_and(|limit| streams < limit)
+    fn find(&self, company: Company) -> Option<Rc<Pooled>> {
+        let has_room = |pooled: &&Rc<Pooled>| {
+            let streams = pooled.streams.get();
+            let is_welcome = streams == 0 || (company == Company::Shared && !pooled.is_taken.get());
+            is_welcome && self.limit_of(pooled).is_some_and(|limit| streams < limit)
         };
-        self.members.borrow().iter().find(has_room).cloned()
+        self.kept.borrow().iter().find(has_room).cloned()
     }
 
     /// `None` if it takes no new streams.
-    fn limit_of(&self, member: &Member) -> Option<usize> {
-        if member.is_retired.get() {
+    fn limit_of(&self, pooled: &Pooled) -> Option<usize> {
+        if pooled.is_retired.get() {
             None
-        } else if member.connection.is_opening() {
+        } else if pooled.connection.is_opening() {
             Some(self.last_limit.get().unwrap_or(MAX_STREAMS))
         } else {
-            member.connection.stream_limit()
+            pooled.connection.stream_limit()
         }
     }
 
-    fn open(&self, target: &Arc<Target>, connect_limit: Duration) -> Rc<Member> {
-        let member = Rc::new(Member {
+    fn open(&self, target: &Arc<Target>, connect_limit: Duration) -> Rc<Pooled> {
+        let pooled = Rc::new(Pooled {
             connection: Connection::open(target.clone(), connect_limit),
             streams: Cell::new(0),
             is_taken: Cell::new(false),
             is_retired: Cell::new(false),
             idle_since: Cell::new(None),
         });
-        let mut members = self.members.borrow_mut();
-        members.retain(|member| self.limit_of(member).is_some());
-        members.push(member.clone());
-        member
+        let mut kept = self.kept.borrow_mut();
+        kept.retain(|pooled| self.limit_of(pooled).is_some());
+        kept.push(pooled.clone());
+        pooled
     }
 }
 
 impl Slot {
-    fn new(member: Rc<Member>, company: Company) -> Self {
-        member.streams.update(|streams| streams + 1);
-        member.is_taken.set(company == Company::Alone);
-        member.idle_since.set(None);
-        Self(member)
+    fn new(pooled: Rc<Pooled>, company: Company) -> Self {
+        pooled.streams.update(|streams| streams + 1);
+        pooled.is_taken.set(company == Company::Alone);
+        pooled.idle_since.set(None);
+        Self(pooled)
     }
 
     pub fn connection(&self) -> &Connection {

@@ -37,10 +37,11 @@ impl Alarm {
     }
 
     /// Whether a task that has polled the alarm with this deadline, and is the only one that ever
-    /// polls it, will still be woken without polling it again.
+    /// polls it, will still be woken without polling it again. This reads the clock, which costs less
+    /// than reading the timer, since that has usually left the processor's cache.
     #[inline]
     pub fn is_set_for(&self, deadline: Time) -> bool {
-        self.0.as_ref().is_some_and(|timer| timer.set_for == deadline && !timer.sleep.is_elapsed())
+        self.0.as_ref().is_some_and(|timer| timer.set_for == deadline) && Time::now() < deadline
     }
 }
 

@@ -4,8 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
-use bytes::Buf;
-
 use super::activity::{Activity, Phase};
 use super::worker::Worker;
 use crate::net::{Event, Observer, Stream};
@@ -14,6 +12,9 @@ use crate::proxy::{Client, Reply, Tunnel};
 /// With this much of a response waiting to be written, no more is read from the backend. hyper's own
 /// limit cannot serve, because it is also the limit on a request's head.
 const MAX_UNFLUSHED: usize = 16 << 10;
+
+/// The most spare line ends that are read past in looking for a client's close.
+const MAX_SPARE: usize = 64;
 
 pub struct Connection {
     pub stream: RefCell<Stream>,
@@ -70,7 +71,9 @@ impl Connection {
     #[inline]
     pub fn has_client_left(&self, cx: &mut Context<'_>) -> bool {
         let mut stream = self.stream.borrow_mut();
-        while !has_head_begun(&mut stream) {
+        // Nothing is dropped here, since what comes may be the start of a tunnel.
+        while stream.ahead.len() < MAX_SPARE && spare_line_ends(&stream.ahead) == stream.ahead.len()
+        {
             match stream.poll_read_ahead(cx) {
                 Poll::Ready(Ok(0) | Err(_)) => return true,
                 Poll::Ready(Ok(_)) => {}
@@ -81,13 +84,10 @@ impl Connection {
     }
 }
 
-/// Whether what was read ahead of a request is more than the spare line ends that some clients send
-/// after a body (RFC 9112, section 2.2). Those are dropped.
+/// How many of the first bytes are line ends, which some clients send after a body (RFC 9112, 2.2).
 #[inline]
-pub fn has_head_begun(stream: &mut Stream) -> bool {
-    let spare = stream.ahead.iter().take_while(|byte| b"\r\n".contains(byte)).count();
-    stream.ahead.advance(spare);
-    !stream.ahead.is_empty()
+pub fn spare_line_ends(input: &[u8]) -> usize {
+    input.iter().take_while(|byte| b"\r\n".contains(byte)).count()
 }
 
 impl Observer for Connection {

@@ -11,11 +11,12 @@ use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::Poll;
 
+use bytes::Buf;
 use tracing::debug;
 
 use super::accept::Accepted;
 use super::activity::{Activity, Phase};
-use super::connection::{Connection, has_head_begun};
+use super::connection::{Connection, spare_line_ends};
 use super::http1::Outcome;
 use super::ticker::Ticker;
 use super::worker::Worker;
@@ -120,7 +121,9 @@ async fn read_while_parked(connection: &Connection, ticker: &mut Ticker) -> bool
 
 /// Says whether a head has begun, and starts its time-out if so.
 fn note_head(connection: &Connection) -> bool {
-    let has_begun = has_head_begun(&mut connection.stream.borrow_mut());
+    let ahead = &mut connection.stream.borrow_mut().ahead;
+    ahead.advance(spare_line_ends(ahead));
+    let has_begun = !ahead.is_empty();
     if has_begun {
         connection.activity.borrow_mut().head_began(Time::now());
     }

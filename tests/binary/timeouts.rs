@@ -178,3 +178,24 @@ async fn a_backend_that_takes_an_upload_slowly_is_not_cut() {
     let upload = request("POST /", &[]).map(|_| full(vec![0; 20 << 20]));
     assert_eq!(Client::connect(limpet.address, Version::H2).await.send(upload).await.status, 413);
 }
+
+#[tokio::test]
+async fn a_tunnel_gets_line_ends_that_came_before_its_101() {
+    let cue = Notes::new();
+    let backend = raw_backend_with(&cue, async |mut raw, _, cue: Notes<()>| {
+        raw.head().await;
+        cue.reach(1, "the client has sent more").await;
+        raw.write("HTTP/1.1 101 Switching Protocols\r\nupgrade: echo\r\n\r\n").await;
+        let early = raw.read_until(".").await;
+        raw.write(early).await;
+    });
+    let limpet = before(backend, "").await;
+    let offer = "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: echo\r\n\r\n";
+    let mut client = Raw::send(limpet.address, offer).await;
+    limpet.reaches("backend_in_flight", 1).await;
+    client.write("\r\n.").await;
+    sleep(ms(50)).await;
+    cue.add(());
+    client.head().await;
+    assert_eq!(client.read_until(".").await, "\r\n.");
+}

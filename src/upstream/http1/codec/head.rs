@@ -91,7 +91,6 @@ impl HeadParser {
         Ok(head)
     }
 
-    #[cold]
     fn parse_unknown(&self, input: &[u8]) -> Result<Option<Head>, Error> {
         let slots = &mut vec![MaybeUninit::uninit(); self.limits.fields];
         let mut response = httparse::Response::new(&mut []);
@@ -112,11 +111,8 @@ impl HeadParser {
             }
             Err(cause) => return Err(Error::Malformed(cause)),
         };
-        let shape = Shape::of(&response)?;
-        let values: Vec<_> = response.headers.iter().map(|field| field.value).collect();
-        let head = self.read(&input[..length], &shape, &values)?;
-        shape.remember(&head.raw);
-        Ok(Some(head))
+        let head = &input[..length];
+        shape::learn(head, &response, |shape, values, _| self.read(head, shape, values))?.map(Some)
     }
 
     /// `values` are slices of `head`.

@@ -1,20 +1,23 @@
 //! Remembers what the heads that keep coming have in common.
 //!
 //! A site's responses differ in their values, but have few *shapes*: a status line and a sequence of
-//! field names. Checking, hashing and sorting those is most of the cost of a head. So httparse reads
-//! the first head of each shape, and a later one only has to be recognised, byte for byte. Anything
-//! that is not written in the plainest way goes to httparse every time, and the result is the same
-//! as without this memory.
+//! field names. Checking, hashing and sorting those is most of the cost of a head. So that is done
+//! once for each shape. A head is first held against the few latest shapes, byte for byte. Failing
+//! that, httparse reads it, and its shape is looked up or worked out. A head that is not written in
+//! the plainest way is never remembered, and the result is the same as without this memory.
 
 use std::cell::RefCell;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::error::{Error, Limits};
 use crate::fields;
 
-const MAX_REMEMBERED: usize = 16;
+const MAX_REMEMBERED: usize = 128;
+/// Shapes often differ only near their end, so trying more than this costs more than parsing.
+const TRIED_BEFORE_PARSING: usize = 2;
 const MAX_REMEMBERED_FIELDS: usize = 48;
 const MAX_REMEMBERED_HEAD: usize = 8 << 10;
 
@@ -23,8 +26,8 @@ const MAX_REMEMBERED_HEAD: usize = 8 << 10;
 const LEAST_CAPACITY: usize = 24;
 
 thread_local! {
-    /// The most recently used comes first.
-    static REMEMBERED: RefCell<Vec<Shape>> = const { RefCell::new(Vec::new()) };
+    /// Each with the hash of its names. The most recently used comes first.
+    static REMEMBERED: RefCell<Vec<(u64, Box<Shape>)>> = const { RefCell::new(Vec::new()) };
 }
 
 pub struct Shape {
@@ -53,7 +56,7 @@ pub enum Role {
     Upgrade,
 }
 
-/// If `input` starts with a whole head of a remembered shape, calls `read` with that shape, the
+/// If `input` starts with a whole head of one of the latest shapes, calls `read` with that shape, the
 /// head's values and its length.
 #[inline]
 pub fn recognise<'a, T>(
@@ -62,22 +65,58 @@ pub fn recognise<'a, T>(
     read: impl FnOnce(&Shape, &[&'a [u8]], usize) -> T,
 ) -> Option<T> {
     let input = &input[..input.len().min(limits.bytes)];
+    find(input, TRIED_BEFORE_PARSING, |_, shape| shape.field_count() <= limits.fields, read)
+}
+
+/// Calls `read` as `recognise` does, for any head that httparse has read as `response`.
+pub fn learn<'a, T>(
+    head: &'a [u8],
+    response: &httparse::Response<'_, 'a>,
+    read: impl Fn(&Shape, &[&'a [u8]], usize) -> T,
+) -> Result<T, Error> {
+    let names = response.headers.iter().map(|field| field.name.as_bytes());
+    let hash = names.fold(0, |hash, name| xxh3_64_with_seed(name, hash));
+    if let Some(result) = find(head, MAX_REMEMBERED, |known, _| known == hash, &read) {
+        return Ok(result);
+    }
+    let shape = Shape::of(response)?;
+    let mut values: Vec<_> = response.headers.iter().map(|field| field.value).collect();
+    let result = read(&shape, &values, head.len());
+    let is_small = values.len() <= MAX_REMEMBERED_FIELDS && head.len() <= MAX_REMEMBERED_HEAD;
+    if is_small && shape.split(head, &mut values) == Some(head.len()) {
+        REMEMBERED.with_borrow_mut(|remembered| {
+            remembered.truncate(MAX_REMEMBERED - 1);
+            remembered.insert(0, (hash, shape.into()));
+        });
+    }
+    Ok(result)
+}
+
+/// Holds `input` against those of the `count` latest shapes that are `worth_trying`.
+#[inline]
+fn find<'a, T>(
+    input: &'a [u8],
+    count: usize,
+    worth_trying: impl Fn(u64, &Shape) -> bool,
+    read: impl FnOnce(&Shape, &[&'a [u8]], usize) -> T,
+) -> Option<T> {
     let mut values = [&input[..0]; MAX_REMEMBERED_FIELDS];
     REMEMBERED.with_borrow_mut(|remembered| {
-        let (at, length) = (remembered.iter().enumerate())
-            .filter(|(_, shape)| shape.field_count() <= limits.fields)
-            .find_map(|(at, shape)| Some((at, shape.split(input, &mut values)?)))?;
+        let (at, length) = (remembered.iter().take(count).enumerate())
+            .filter(|(_, (hash, shape))| worth_trying(*hash, shape))
+            .find_map(|(at, (_, shape))| Some((at, shape.split(input, &mut values)?)))?;
         if at > 0 {
             remembered[..=at].rotate_right(1);
         }
-        Some(read(&remembered[0], &values[..remembered[0].field_count()], length))
+        let (_, shape) = &remembered[0];
+        Some(read(shape, &values[..shape.field_count()], length))
     })
 }
 
 impl Shape {
     /// `response` is what httparse made of a whole head.
     #[cold]
-    pub fn of(response: &httparse::Response<'_, '_>) -> Result<Self, Error> {
+    fn of(response: &httparse::Response<'_, '_>) -> Result<Self, Error> {
         let status = response.code.and_then(|code| StatusCode::from_u16(code).ok());
         let status = status.ok_or(Error::Malformed(httparse::Error::Status))?;
         let (reason, minor) = (response.reason.unwrap_or(""), response.version.unwrap_or(0));
@@ -111,20 +150,6 @@ impl Shape {
         let reason = (Some(reason) != status.canonical_reason())
             .then(|| Bytes::copy_from_slice(reason.as_bytes()));
         Ok(Self { status, reason, is_http11: minor == 1, control, passed, places, gaps })
-    }
-
-    /// Does nothing unless `head`, which the shape was made from, would be recognised.
-    pub fn remember(self, head: &[u8]) {
-        let is_small =
-            self.field_count() <= MAX_REMEMBERED_FIELDS && head.len() <= MAX_REMEMBERED_HEAD;
-        if is_small
-            && self.split(head, &mut [&head[..0]; MAX_REMEMBERED_FIELDS]) == Some(head.len())
-        {
-            REMEMBERED.with_borrow_mut(|remembered| {
-                remembered.truncate(MAX_REMEMBERED - 1);
-                remembered.insert(0, self);
-            });
-        }
     }
 
     /// The fields that are passed on. `convert` makes a field's value from one of `values`.

@@ -1,6 +1,6 @@
 //! A head that is recognised by its shape is read exactly as httparse would read it.
 
-use super::codec::shape::{self, Shape};
+use super::codec::{HeadParser, shape};
 use super::oracle::DEFAULT_LIMITS;
 
 const HEAD: &[u8] = b"HTTP/1.1 200 Fine\r\nServer: a b\r\nX-Empty: \r\nContent-Length: 12\r\n\
@@ -11,7 +11,7 @@ fn a_damaged_head_is_recognised_only_if_httparse_finds_the_same_names_and_values
     let mut slots = [httparse::EMPTY_HEADER; 16];
     let mut original = httparse::Response::new(&mut slots);
     original.parse(HEAD).unwrap();
-    Shape::of(&original).unwrap().remember(HEAD);
+    shape::learn(HEAD, &original, |_, _, _| ()).unwrap();
 
     let mut rng = fastrand::Rng::with_seed(11);
     let mut recognised = 0;
@@ -48,4 +48,18 @@ fn a_damaged_head_is_recognised_only_if_httparse_finds_the_same_names_and_values
         );
     }
     assert!(recognised > 5000, "only {recognised} changed heads were recognised");
+}
+
+#[test]
+fn each_of_many_shapes_keeps_its_own_status_and_fields() {
+    // More than are remembered, with the same names under several statuses.
+    let mut rng = fastrand::Rng::with_seed(12);
+    for value in 0..5000 {
+        let (status, name) = (rng.u16(200..203), format!("x-{}", rng.u8(..60)));
+        let text = format!("HTTP/1.1 {status} Fine\r\nServer: {value}\r\n{name}: {value}\r\n\r\n");
+        let parsed = HeadParser::new(&http::Method::GET, DEFAULT_LIMITS).parse(&mut text.into());
+        let head = parsed.unwrap().unwrap();
+        assert_eq!((head.status.as_u16(), head.fields.len()), (status, 2));
+        assert_eq!([&head.fields["server"], &head.fields[&name]], [&value.to_string(); 2]);
+    }
 }

@@ -1,6 +1,13 @@
-//! What both directions know about header fields: lists, and the fields that are not passed on.
+//! What both directions know about header fields: lists, the fields that are not passed on, and
+//! the responses whose fields announce no body.
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+/// Whether a final response has no body, whatever its fields say (RFC 9110, section 6.4.1).
+#[inline]
+pub fn has_no_body(is_head_request: bool, status: StatusCode) -> bool {
+    is_head_request || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+}
 
 /// Whether a field belongs to one connection and is never passed on as it came (RFC 9110, section
 /// 7.6.1). `Connection` can name more.

@@ -17,6 +17,7 @@ use super::record::Record;
 use super::reply::Reply;
 use super::request::Received;
 use crate::clock::Time;
+use crate::fields;
 use crate::fleet::{LocalState, State};
 use crate::telemetry::{Entry, Throttle};
 
@@ -77,10 +78,7 @@ impl<F: Future<Output = Result<Response<Reply>, Error>>> Future for Responding<F
             .unwrap_or_else(|error| explain(error, this.state, this.record, *this.is_multiplexed));
         let status = response.status();
         this.record.note(|entry| entry.status = status.as_u16());
-        // RFC 9110, section 6.4.1.
-        let has_no_body =
-            *this.is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-        if has_no_body && status != StatusCode::SWITCHING_PROTOCOLS {
+        if fields::has_no_body(*this.is_head, status) && status != StatusCode::SWITCHING_PROTOCOLS {
             *response.body_mut() = Reply::own("", this.record);
         }
         // HTTP/2 clients take a 204 with a length for malformed (RFC 9110, section 8.6).

@@ -7,7 +7,7 @@ use std::task::Context;
 use h2::Reason;
 use http::header::{CONTENT_LENGTH, HOST, TE, TRAILER};
 use http::uri::{Authority, Scheme};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Request, Response, Uri};
 
 use super::connection::{self, Sender};
 use super::connections::{Company, Connections, Reserved};
@@ -74,8 +74,7 @@ async fn exchange(
         return Err(Failure::of_response(cause).into());
     }
     fields::remove_if(&mut head.headers, fields::is_hop_by_hop);
-    let has_no_body =
-        call.is_head() || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    let has_no_body = fields::has_no_body(call.is_head(), head.status);
     let declared = settle_length(&mut head.headers);
     let length = if has_no_body || incoming.is_end_stream() { Some(0) } else { declared };
     let stream = OpenStream::new(outgoing, incoming, target.transport.head_fields);

@@ -160,8 +160,7 @@ impl HeadParser {
             Some(timeout) => Reuse::Within(timeout),
             None => Reuse::Allowed,
         };
-        let has_no_body = self.is_head_request
-            || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let has_no_body = fields::has_no_body(self.is_head_request, status);
         match length {
             _ if has_no_body => Ok((BodyDecoder::with_length(0), reuse)),
             _ if coding == Coding::Other => Err(Error::UnknownCoding),

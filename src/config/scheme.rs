@@ -8,7 +8,7 @@ use super::key_part::KeyPart;
 use super::pool::{Backend, Compat, Policy, Pool, WhenAllDown};
 use super::values::{FieldName, Name};
 use crate::balance::Rules;
-use crate::placement::{Member, Placement, PlacementError, Scheme};
+use crate::placement::{Member, Placement, PlacementError, Scheme, TableBytes};
 
 // These three decide where keys go for every file that leaves them out. They can never change.
 pub const VNODES: u32 = 2048;
@@ -55,6 +55,11 @@ impl Pool {
         let members = self.members(backends);
         let placement = Placement::new(self.scheme(), &members)?;
         Ok(if self.spread_zones { placement.spread_zones(&members) } else { placement })
+    }
+
+    /// The memory that [`Pool::place`] needs for these backends, without building anything.
+    pub(crate) fn table_bytes(&self, backends: &[Backend]) -> TableBytes {
+        self.scheme().table_bytes(&self.members(backends))
     }
 
     pub fn rules(&self) -> Rules {

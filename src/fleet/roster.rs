@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::pool::{Live, Peer};
 use super::prober::Prober;
@@ -176,6 +176,7 @@ async fn place(
     {
         return Ok(old.live.snapshot.load().placement.clone());
     }
+    debug!(bytes = config.table_bytes(backends).kept, "placing a pool's backends");
     let (config, backends) = (config.clone(), backends.to_vec());
     let built = tokio::task::spawn_blocking(move || config.place(&backends))
         .await

@@ -31,6 +31,7 @@ mod member;
 mod rendezvous;
 mod ring;
 mod scheme;
+mod size;
 mod slots;
 #[cfg(test)]
 mod tests;
@@ -42,6 +43,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 pub use candidates::Candidates;
 pub use member::Member;
 pub use scheme::{PlacementError, Scheme};
+pub(crate) use size::TableBytes;
 
 use candidates::Zones;
 use member::{Active, Index};

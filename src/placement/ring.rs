@@ -3,7 +3,7 @@
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::member::{Active, Index};
-use super::{Algorithm, PlacementError, Spot};
+use super::{Algorithm, PlacementError, Spot, TableBytes};
 
 /// About 500 MB, and room for 160 backends of weight 100 at the default `vnodes`.
 const MAX_POINTS: u64 = 1 << 25;
@@ -51,6 +51,14 @@ pub(super) fn check_size(active: &[Active], per_weight: u32) -> Result<(), Place
              limit is {MAX_POINTS}; lower vnodes or scale the weights down"
         ))),
     }
+}
+
+/// The memory of a ring that is built from a list with room for `listed` points.
+pub(super) fn bytes(points: u64, listed: u64) -> TableBytes {
+    let kept = (points * 3 / 2 + 4 * WINDOW as u64) * size_of::<Point>() as u64;
+    let entry = size_of::<(u64, Index)>() as u64;
+    // The sort's own space is at most a second list, and is freed before the table is made.
+    TableBytes { kept, peak: listed * entry + kept.max(points * entry) }
 }
 
 impl<H> Ring<H> {

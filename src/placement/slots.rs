@@ -7,7 +7,7 @@ use super::member::{Active, Index};
 use super::rendezvous::Rendezvous;
 use super::{Algorithm, Member, PlacementError, Spot, add_table_shares};
 
-const COUNT: u16 = 16_384;
+pub(super) const COUNT: u16 = 16_384;
 
 static CRC16: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 

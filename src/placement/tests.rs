@@ -155,3 +155,24 @@ fn keys_with_one_tag_share_every_candidate() {
     assert_eq!(slots::tag(b"a{}{b}"), b"a{}{b}");
     assert_eq!(slots::tag(b"a{{b}}"), b"{b");
 }
+
+#[test]
+fn the_estimate_of_memory_is_at_or_somewhat_above_what_a_build_takes() {
+    let members: Vec<_> =
+        (0..300).map(|n| Member::new(format!("cache-{n}:80"), 1 + n % 3)).collect();
+    for scheme in ORDER_FREE.into_iter().chain(ORDERED) {
+        let mut placement = None;
+        let taken =
+            allocation_counter::measure(|| placement = Placement::new(scheme, &members).ok());
+        let TableBytes { kept, peak } = scheme.table_bytes(&members);
+        let beside = 300 * members.len() as u64;
+        for (estimate, real) in [(kept, taken.bytes_current as u64), (peak, taken.bytes_max)] {
+            // The counter sees both copies of a block that is resized, which the system avoids.
+            let least = if estimate == peak { real * 2 / 3 } else { real };
+            assert!(
+                (least..2 * real + beside).contains(&estimate),
+                "{scheme:?}: {estimate} {real}"
+            );
+        }
+    }
+}

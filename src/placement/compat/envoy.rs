@@ -10,17 +10,21 @@ use super::super::{Algorithm, PlacementError, ring::Ring};
 const MAX_RING: u32 = 8_388_608;
 
 pub fn ring(active: &[Active], min_size: u32) -> impl Algorithm + use<> {
-    let shares = shares(active);
-    let smallest = shares.iter().copied().fold(1.0, f64::min);
-    let scale = ((smallest * f64::from(min_size)).ceil() / smallest).min(MAX_RING.into());
+    let scale = ring_size(active, min_size);
     let (mut points, mut target) = (Vec::new(), 0.0);
-    for (member, share) in active.iter().zip(shares) {
+    for (member, share) in active.iter().zip(shares(active)) {
         target += scale * share;
         for i in 0..(target.ceil() as usize).saturating_sub(points.len()) {
             points.push((xxh64(format!("{}_{i}", member.name).as_bytes(), 0), member.index));
         }
     }
     Ring::new(points, |key: &[u8]| xxh64(key, 0))
+}
+
+/// The least size from `min_size` up that gives the lightest member a whole number of points.
+pub fn ring_size(active: &[Active], min_size: u32) -> f64 {
+    let smallest = shares(active).into_iter().fold(1.0, f64::min);
+    ((smallest * f64::from(min_size)).ceil() / smallest).min(MAX_RING.into())
 }
 
 pub fn maglev(active: &[Active], size: u32) -> impl Algorithm + use<> {

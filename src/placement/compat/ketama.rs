@@ -6,8 +6,11 @@ use super::super::member::Active;
 use super::super::{Algorithm, ring::Ring};
 use super::{widen, word};
 
-/// Digests for a member of average weight; each gives four points.
-const DIGESTS: u64 = 40;
+/// For a member of average weight.
+pub const POINTS: u64 = 160;
+
+/// Each digest gives four points.
+const DIGESTS: u64 = POINTS / 4;
 
 pub fn build(active: &[Active]) -> impl Algorithm + use<> {
     let total = Active::total_weight(active);

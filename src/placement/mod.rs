@@ -180,6 +180,10 @@ fn fingerprint(scheme: Scheme, members: &[Member]) -> u64 {
     if !matches!(scheme, Scheme::Jump | Scheme::EnvoyRing { .. }) {
         digests.sort_unstable();
     }
+    if scheme == Scheme::Haproxy {
+        let names = compat::haproxy::assignment(members);
+        digests.extend(names.into_iter().flatten().map(|name| xxh3_64(name.as_bytes())));
+    }
     let mut hasher = Xxh3::new();
     for word in scheme.identity().into_iter().chain(digests) {
         hasher.update(&word.to_le_bytes());

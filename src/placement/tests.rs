@@ -176,3 +176,17 @@ fn the_estimate_of_memory_is_at_or_somewhat_above_what_a_build_takes() {
         }
     }
 }
+
+#[test]
+fn under_haproxy_every_order_of_the_list_has_its_own_fingerprint() {
+    let print = |names: &str| {
+        let members: Vec<_> = names.chars().map(|name| Member::new(name, 1)).collect();
+        fingerprint(Scheme::Haproxy, &members)
+    };
+    let prints = ["abc", "acb", "bac", "bca", "cab", "cba"].map(print);
+    assert_eq!(std::collections::HashSet::from(prints).len(), 6);
+
+    let with_id = |name: &str, id| Member { id: Some(id), ..Member::new(name, 1) };
+    let by_id = [with_id("c", 3), with_id("a", 1), with_id("b", 2)];
+    assert_eq!(fingerprint(Scheme::Haproxy, &by_id), print("abc"));
+}

@@ -33,6 +33,20 @@ pub fn id(place: usize, member: &Member) -> u32 {
     member.id.unwrap_or(place as u32 + 1)
 }
 
+/// The names in the order of their ids, or `None` if that is the order of the names themselves.
+///
+/// Keys follow ids, so the fingerprint has to say which backend has which. It says nothing for the
+/// usual order, and so agrees there with releases that hashed the ids alone.
+pub fn assignment(members: &[Member]) -> Option<Vec<&str>> {
+    let mut active = Active::list(members);
+    active.sort_unstable_by_key(|member| {
+        let place = usize::from(member.index);
+        id(place, &members[place])
+    });
+    let names: Vec<&str> = active.iter().map(|member| member.name).collect();
+    (!names.is_sorted()).then_some(names)
+}
+
 pub fn check(members: &[Member]) -> Result<(), PlacementError> {
     let mut ids = HashSet::new();
     for (place, member) in members.iter().enumerate() {

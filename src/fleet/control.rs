@@ -1,23 +1,22 @@
 //! Applies every change to the pools, one at a time: the config file, DNS and the admin API.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use futures_util::future::join_all;
 use tokio::sync::Mutex;
 use tracing::{error, info, warn};
 
+use super::discovery::{Discovery, FirstRound};
 use super::roster::{Draft, Inputs, Roster};
 use super::{Checked, Fleet, Pool, State};
 use crate::clock::Time;
 use crate::config::{self, Config, Problem};
-use crate::net::Task;
 use crate::telemetry::{AccessLog, ProcessMetrics};
-use crate::upstream::dns::{Answers, Questions, Round};
+use crate::upstream::dns::Answers;
 
 const TICK: Duration = Duration::from_secs(1);
 
@@ -32,7 +31,7 @@ pub struct Control {
 #[derive(Default)]
 struct Pools {
     rosters: BTreeMap<String, Roster>,
-    watchers: BTreeMap<String, (Questions, Task)>,
+    discovery: Discovery,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -43,17 +42,14 @@ pub enum DrainError {
     Refused(String),
 }
 
-/// The first answers of pools whose questions are new.
-type FirstRounds = BTreeMap<String, (Questions, Round)>;
-
 impl Control {
     pub async fn start(checked: Checked, metrics: ProcessMetrics) -> Result<Rc<Self>> {
         let (path, mut pools) = (checked.source.path.clone(), Pools::default());
-        let (state, rounds) = pools.apply(checked, None, metrics.into()).await?;
+        let (state, round) = pools.apply(checked, None, metrics.into()).await?;
         let fleet =
             Fleet { state: Arc::new(state).into(), stopping: false.into(), started: false.into() };
         let control = Rc::new(Self { fleet: fleet.into(), path, pools: Mutex::new(pools) });
-        control.watch_dns(&mut *control.pools.lock().await, rounds);
+        control.pools.lock().await.follow_dns(round, &control);
         tokio::task::spawn_local(control.clone().keep_house());
         Ok(control)
     }
@@ -90,6 +86,18 @@ impl Control {
         change(pool, roster, inputs).await.map_err(DrainError::Refused)
     }
 
+    /// Gives a pool what DNS now says of it.
+    pub(super) async fn set_answers(&self, pool: &str, answers: Answers) -> Result<(), String> {
+        let mut pools = self.pools.lock().await;
+        match pools.rosters.get_mut(pool) {
+            Some(roster) if roster.inputs.answers != answers => {
+                let inputs = Inputs { answers, ..roster.inputs.clone() };
+                change(pool, roster, inputs).await
+            }
+            _ => Ok(()),
+        }
+    }
+
     async fn try_reload(self: &Rc<Self>) -> Result<()> {
         let path = self.path.clone().ok_or_else(|| {
             anyhow!("there is no file to reload: limpet was started without --config")
@@ -104,40 +112,10 @@ impl Control {
                 "this change needs a restart; undo it to reload the rest"
             )));
         }
-        let (state, rounds) = pools.apply(checked, Some(&old), old.metrics.clone()).await?;
+        let (state, round) = pools.apply(checked, Some(&old), old.metrics.clone()).await?;
         self.fleet.state.store(state.into());
-        self.watch_dns(&mut pools, rounds);
+        pools.follow_dns(round, self);
         Ok(())
-    }
-
-    fn watch_dns(self: &Rc<Self>, pools: &mut Pools, rounds: FirstRounds) {
-        for (name, (questions, round)) in rounds {
-            if let Some(roster) = pools.rosters.get(&name) {
-                note_staleness(&name, roster, round.failure.clone());
-            }
-            let task = Task::spawn(Self::follow_dns(
-                Rc::downgrade(self),
-                name.clone(),
-                questions.clone(),
-                round,
-            ));
-            pools.watchers.insert(name, (questions, task));
-        }
-    }
-
-    async fn follow_dns(control: Weak<Self>, name: String, questions: Questions, mut round: Round) {
-        loop {
-            tokio::time::sleep(round.next_in).await;
-            round = questions.ask(&round.answers).await;
-            let Some(control) = control.upgrade() else { return };
-            let mut pools = control.pools.lock().await;
-            let Some(roster) = pools.rosters.get_mut(&name) else { return };
-            if round.answers != roster.inputs.answers {
-                let inputs = Inputs { answers: round.answers.clone(), ..roster.inputs.clone() };
-                round.failure = change(&name, roster, inputs).await.err().or(round.failure);
-            }
-            note_staleness(&name, roster, round.failure.take());
-        }
     }
 
     async fn keep_house(self: Rc<Self>) {
@@ -155,12 +133,16 @@ impl Control {
 }
 
 impl Pools {
+    fn follow_dns(&mut self, round: FirstRound, control: &Rc<Control>) {
+        self.discovery.follow(round, &self.rosters, &Rc::downgrade(control));
+    }
+
     async fn apply(
         &mut self,
         checked: Checked,
         old: Option<&State>,
         metrics: Arc<ProcessMetrics>,
-    ) -> Result<(State, FirstRounds)> {
+    ) -> Result<(State, FirstRound)> {
         let Checked { config, source, warnings, tls, transports, token } = checked;
         let access_log = match (&*config.access_log, old) {
             (_, Some(old)) if old.config.access_log == config.access_log => old.access_log.clone(),
@@ -174,27 +156,12 @@ impl Pools {
                 })?,
             )),
         };
-        let rounds = self.first_rounds(&config).await;
+        let round = self.discovery.first_round(&config, &self.rosters).await;
         let mut drafts = Vec::new();
         for ((name, pool), transport) in config.pools.iter().zip(transports) {
             let refuse = |cause: String| source.error(Problem::new(&[&"pools", name], cause));
             let roster = self.rosters.get(&name.0);
-            let answers = match (rounds.get(&name.0), roster) {
-                (Some((_, round)), _) => round.answers.clone(),
-                (None, Some(roster)) if Questions::of(pool, &config.resolver).is_some() => {
-                    roster.inputs.answers.clone()
-                }
-                (None, _) => Answers::default(),
-            };
-            // A slip in a DNS name must not empty a pool that is serving.
-            let failure = rounds.get(&name.0).and_then(|(_, round)| round.failure.clone());
-            let reachable = answers
-                .backends(pool)
-                .iter()
-                .any(|backend| !answers.ips(&backend.address.host).is_empty());
-            if let Some(cause) = failure.filter(|_| roster.is_some() && !reachable) {
-                bail!(refuse(format!("no backend would be left: {cause}")));
-            }
+            let answers = round.answers(name, pool, roster).map_err(refuse)?;
             let drained = roster.map(|roster| roster.inputs.drained.clone()).unwrap_or_default();
             let inputs = Inputs { config: pool.clone().into(), transport, answers, drained };
             drafts.push(Draft::new(name, inputs, roster).await.map_err(refuse)?);
@@ -207,20 +174,11 @@ impl Pools {
             .zip(drafts)
             .map(|(name, draft)| (name.clone(), draft.commit(self.rosters.get(&name))))
             .collect();
-        let asking: Vec<_> = config
-            .pools
-            .iter()
-            .filter(|(_, pool)| Questions::of(pool, &config.resolver).is_some())
-            .map(|(name, _)| &name.0)
-            .collect();
-        self.watchers.retain(|name, _| asking.contains(&name));
-        self.rosters
-            .iter()
-            .filter(|(name, _)| !asking.contains(name))
-            .for_each(|(_, roster)| roster.live.stale.store(None));
         warnings.iter().for_each(|warning| warn!("{warning}"));
 
-        let place = |wanted: &str| config.pools.keys().position(|name| **name == *wanted);
+        let places: HashMap<&str, usize> =
+            self.rosters.keys().map(String::as_str).zip(0..).collect();
+        let place = |name: &str| places.get(name).copied();
         let pools = (self.rosters.iter().zip(config.pools.values()))
             .map(|((name, roster), pool)| Pool {
                 name: name.clone(),
@@ -232,24 +190,7 @@ impl Pools {
         let routed = config.routes.iter().filter_map(|route| place(&route.pool)).collect();
         let unrouted =
             config.sole_pool().filter(|_| config.routes.is_empty()).and_then(|name| place(name));
-        Ok((State { config, pools, routed, unrouted, tls, token, access_log, metrics }, rounds))
-    }
-
-    async fn first_rounds(&self, config: &Config) -> FirstRounds {
-        let asks = config.pools.iter().filter_map(|(name, pool)| {
-            let questions = Questions::of(pool, &config.resolver)?;
-            let is_new = self.watchers.get(&name.0).is_none_or(|(asked, _)| *asked != questions);
-            let last = self
-                .rosters
-                .get(&name.0)
-                .map(|roster| roster.inputs.answers.clone())
-                .unwrap_or_default();
-            is_new.then_some(async move {
-                let round = questions.ask(&last).await;
-                (name.0.clone(), (questions, round))
-            })
-        });
-        join_all(asks).await.into_iter().collect()
+        Ok((State { config, pools, routed, unrouted, tls, token, access_log, metrics }, round))
     }
 }
 
@@ -258,20 +199,6 @@ async fn change(name: &str, roster: &mut Roster, inputs: Inputs) -> Result<(), S
     Draft::admit(std::slice::from_ref(&draft)).await;
     *roster = draft.commit(Some(roster));
     Ok(())
-}
-
-fn note_staleness(pool: &str, roster: &Roster, failure: Option<String>) {
-    let since = roster.live.stale.load().as_ref().map(|stale| stale.0);
-    match (&failure, since) {
-        (Some(cause), None) => warn!(pool, cause, "DNS failed; the last good answers stay"),
-        (None, Some(_)) => info!(pool, "DNS answers again"),
-        _ => {}
-    }
-    roster.live.counters.local().dns_failures.add(failure.is_some().into());
-    roster
-        .live
-        .stale
-        .store(failure.map(|cause| Arc::new((since.unwrap_or_else(Time::now), cause))));
 }
 
 /// The first changed setting that is fixed once the sockets are bound and the workers run.

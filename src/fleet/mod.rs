@@ -3,6 +3,7 @@
 //! Workers only read, through [`State`]. Every change goes through [`Control`], on one thread.
 
 mod control;
+mod discovery;
 mod ejection;
 mod local;
 mod pool;

@@ -92,8 +92,10 @@ section! {
         stall: Span = Span::seconds(60),
         /// For a byte in either direction of a WebSocket or other tunnel.
         tunnel: Span = Span::seconds(3600),
-        /// For open requests to finish after SIGTERM.
+        /// For open requests to finish once the ports have closed.
         shutdown: Span<true> = Span::seconds(25),
+        /// After SIGTERM, /readyz fails for this long while the ports still serve.
+        shutdown_delay: Span<true> = Span::seconds(0),
     }
 }
 

@@ -44,21 +44,38 @@ fn bind(address: &Address, config: &Config) -> io::Result<TcpListener> {
             .min()
             .ok_or(io::ErrorKind::AddrNotAvailable)?,
     };
+    let socket = socket_for(local, config)?;
+    socket.set_reuse_port(config.reuse_port)?;
+    socket.bind(&local.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+/// Closes a listener and opens it again, which fails if another process listens on its port.
+pub fn again_if_unshared(listener: TcpListener, config: &Config) -> io::Result<TcpListener> {
+    let local = listener.local_addr()?;
+    let socket = socket_for(local, config)?;
+    drop(listener);
+    socket.bind(&local.into())?;
+    // A successor that starts later must still be able to bind the port.
+    socket.set_reuse_port(config.reuse_port)?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+fn socket_for(local: SocketAddr, config: &Config) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
     if local.is_ipv6() {
         // [::] takes IPv4 clients too, unless the file gives them a listener of their own.
         let on_ipv4 = |other: &Address| {
-            other.port == address.port && other.socket().is_some_and(|other| other.is_ipv4())
+            other.port == local.port() && other.socket().is_some_and(|other| other.is_ipv4())
         };
         socket.set_only_v6(config.listen.iter().any(|listener| on_ipv4(&listener.address)))?;
     }
     socket.set_reuse_address(true)?;
-    socket.set_reuse_port(config.reuse_port)?;
     socket.set_nonblocking(true)?;
     net::tune((&socket).into())?;
-    socket.bind(&local.into())?;
-    socket.listen(BACKLOG)?;
-    Ok(socket.into())
+    Ok(socket)
 }
 
 fn explain(address: &Address, cause: &io::Error) -> String {

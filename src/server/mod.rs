@@ -5,6 +5,7 @@
 
 mod accept;
 mod activity;
+mod admin_port;
 mod bulk;
 mod close;
 mod connection;
@@ -18,6 +19,7 @@ mod listener;
 mod request_body;
 mod response_body;
 mod service;
+mod signals;
 mod stream_watch;
 mod threads;
 mod ticker;
@@ -30,14 +32,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::clock::Time;
 use crate::fleet::{Checked, Control};
-use crate::net::Task;
+use crate::proxy;
 use crate::telemetry::ProcessMetrics;
-use crate::{admin, proxy};
+use admin_port::AdminPort;
+use signals::Signals;
 use threads::Workers;
 
 /// The longest wait for the access log's last lines.
@@ -48,29 +50,16 @@ pub struct Server {
     pub admin_address: Option<SocketAddr>,
     control: Rc<Control>,
     workers: Workers,
-    admin: Option<Task>,
+    admin: Option<AdminPort>,
     signals: Signals,
     /// The files as they were when they were read.
     stamps: file_watch::Stamps,
 }
 
-struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hangup: Signal,
-    /// Held so that a logrotate script written for nginx does not end the process.
-    _user1: Signal,
-}
-
 impl Server {
     /// Needs a runtime that can spawn local tasks.
     pub async fn start(checked: Checked) -> Result<Self> {
-        let signals = Signals {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            hangup: signal(SignalKind::hangup())?,
-            _user1: signal(SignalKind::user_defined1())?,
-        };
+        let signals = Signals::new()?;
         let stamps = file_watch::Stamps::of(checked.source.path.as_deref(), &checked.config);
         let descriptors = rlimit::increase_nofile_limit(u64::MAX)
             .context("cannot raise the limit on open files")?;
@@ -88,8 +77,7 @@ impl Server {
         .await?;
         let workers = Workers::start(&control.fleet, listeners, descriptors)
             .context("cannot start the workers")?;
-        let admin = admin.map(tokio::net::TcpListener::from_std).transpose()?;
-        let admin = admin.map(|listener| Task::spawn(admin::serve(listener, control.clone())));
+        let admin = admin.map(|listener| AdminPort::serve(listener, &control)).transpose()?;
         addresses.iter().for_each(|address| info!(%address, "listening"));
         admin_address.iter().for_each(|address| info!(%address, "admin listening"));
         info!(
@@ -101,42 +89,68 @@ impl Server {
         Ok(Self { addresses, admin_address, control, workers, admin, signals, stamps })
     }
 
-    /// Serves until SIGTERM or SIGINT, and then until the open requests are done.
-    pub async fn run(mut self, watch_file: bool) {
-        let (control, Signals { terminate, interrupt, hangup, .. }) =
-            (&self.control, &mut self.signals);
+    /// Serves until SIGTERM or SIGINT and for the delay after it, and then until the open requests
+    /// are done. A second signal ends either wait.
+    pub async fn run(self, watch_file: bool) {
+        let Self { control, mut workers, mut admin, signals, stamps, .. } = self;
+        let Signals { mut stop, mut hangup, .. } = signals;
         let reloads = async {
             // Signals that come during a reload fold into one more, so the last change wins.
             while hangup.recv().await.is_some() {
                 let _logged = control.reload().await;
             }
         };
-        let mut stop_signal =
-            async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
-        tokio::select! {
-            () = stop_signal() => {}
-            () = reloads => {}
-            () = file_watch::reload_on_change(control, self.stamps), if watch_file => {}
-        }
+        let serving = async {
+            stop.next().await;
+            tokio::select! {
+                () = delay_shutdown(&control, &mut admin) => false,
+                () = stop.next() => true,
+            }
+        };
+        let is_urgent = tokio::select! {
+            is_urgent = serving => is_urgent,
+            () = reloads => false,
+            () = file_watch::reload_on_change(&control, stamps), if watch_file => false,
+        };
 
         let state = control.fleet.state.load_full();
         control.fleet.stopping.store(true, Relaxed);
         info!(connections = state.metrics.connections.get(), "stopping");
-        if state.config.reuse_port {
+        if let Some(admin) = admin.take_if(|_| state.config.reuse_port) {
             // The port is the successor's now; our failing readiness must not be taken for its own.
-            drop(self.admin.take());
+            admin.close();
         }
         let drained = async {
-            self.workers.stop().await;
+            workers.stop().await;
             until(|| state.metrics.connections.get() == 0, state.config.timeouts.shutdown.0).await;
         };
-        tokio::select! { () = drained => {}, () = stop_signal() => {} }
+        if !is_urgent {
+            tokio::select! { () = drained => {}, () = stop.next() => {} }
+        }
         match state.metrics.connections.get() {
             0 => info!("stopped"),
             connections => warn!(connections, "stopped with connections still open"),
         }
         until(|| state.access_log.as_ref().is_none_or(|log| log.is_flushed()), LOG_FLUSH).await;
     }
+}
+
+/// Fails readiness while everything else goes on, so that whoever sends us clients has time to stop.
+async fn delay_shutdown(control: &Rc<Control>, admin: &mut Option<AdminPort>) {
+    let (delay, reuse_port) = {
+        let config = &control.fleet.state.load().config;
+        (config.timeouts.shutdown_delay, config.reuse_port)
+    };
+    if delay.0.is_zero() {
+        return;
+    }
+    // If a successor shares the admin port, the address stays in service and must not look unready.
+    if let Some(port) = admin.take_if(|_| reuse_port) {
+        *admin = port.keep_if_unshared(control).await;
+    }
+    control.fleet.stopping.store(true, Relaxed);
+    info!(%delay, "no longer ready; serving until the shutdown delay is over");
+    tokio::time::sleep(delay.0).await;
 }
 
 async fn until(done: impl Fn() -> bool, limit: Duration) {

@@ -57,6 +57,70 @@ async fn shutdown_ends_at_its_time_out() {
     assert!(Answer::read(open).await.is_err());
 }
 
+const DELAYING: &str = "no longer ready; serving until the shutdown delay is over";
+
+#[tokio::test]
+async fn during_the_shutdown_delay_only_readiness_changes_and_a_second_signal_ends_it() {
+    for reuse_port in [false, true] {
+        let backends = Backend::several(2);
+        let settings = |count| {
+            let check = "health-check: {path: /healthz, interval: 20ms, timeout: 20s}";
+            let top = "timeouts: {shutdown-delay: 5m, shutdown: 5m}";
+            format!("{top}\nreuse-port: {reuse_port}\n{}", pool(check, &backends[..count]))
+        };
+        let mut limpet = Limpet::start(&settings(1)).await;
+        let mut kept = Client::connect(limpet.address, Version::H1).await;
+        limpet.signal("TERM");
+        limpet.event(DELAYING).await;
+        assert_eq!(limpet.call("GET /readyz", &[]).await.status, 503);
+        assert_eq!(limpet.call("GET /healthz", &[]).await.status, 200);
+        assert_eq!(kept.get("/").await.field("connection"), "");
+
+        limpet.scratch.write("limpet.yaml", Limpet::file(&settings(2)));
+        limpet.signal("HUP");
+        limpet.reaches("backend_up", 2).await;
+        backends[0].set_health(500);
+        limpet.wait_for("b0", "down").await;
+        assert_eq!(limpet.placement().await, ["b1"; 200]);
+        assert_eq!(limpet.call("GET /readyz", &[]).await.status, 503);
+
+        let _open = kept.open(request("GET /", &[("x-do", "drip")])).await.unwrap();
+        limpet.signal("TERM");
+        limpet.exits_cleanly().await;
+    }
+}
+
+#[tokio::test]
+async fn after_the_shutdown_delay_the_port_closes_and_open_requests_finish() {
+    let top = "timeouts: {shutdown-delay: 500ms, shutdown: 5m}";
+    let (mut limpet, backend, mut client) = paired(PAIRINGS[0], top, "").await;
+    let open = client.open(request("GET /", &[("x-do", "drip")])).await.unwrap();
+    let start = std::time::Instant::now();
+    limpet.signal("TERM");
+    until("the port is closed", async || TcpStream::connect(limpet.address).await.is_err()).await;
+    assert!(start.elapsed() >= ms(500));
+    backend.release();
+    assert_eq!(Answer::read(open).await.unwrap().text(), "first");
+    limpet.exits_cleanly().await;
+}
+
+#[tokio::test]
+async fn a_successor_on_the_same_admin_port_stays_ready_during_the_shutdown_delay() {
+    let backend = Backend::start("b0");
+    let settings = |admin| {
+        let top = "reuse-port: true\ntimeouts: {shutdown-delay: 5m}";
+        format!("{top}\nadmin: 127.0.0.1:{admin}\n{}", pool("", [&backend]))
+    };
+    let old = Limpet::start(&settings(0)).await;
+    let new = Limpet::start(&settings(old.admin.port())).await;
+    old.signal("TERM");
+    old.event(DELAYING).await;
+    for _ in 0..40 {
+        assert_eq!(new.call("GET /readyz", &[]).await.status, 200);
+    }
+    assert_eq!(old.get("/").await.status, 200);
+}
+
 #[tokio::test]
 async fn a_second_limpet_takes_over_the_port_only_by_opting_in() {
     let backend = Backend::start("b0");

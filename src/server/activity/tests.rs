@@ -9,6 +9,7 @@ const TIMEOUTS: Timeouts = Timeouts {
     stall: Span::seconds(60),
     tunnel: Span::seconds(3600),
     shutdown: Span::seconds(25),
+    shutdown_delay: Span::seconds(0),
 };
 
 struct Clock {

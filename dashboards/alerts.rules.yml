@@ -54,3 +54,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "DNS for {{ $labels.pool }} is failing on {{ $labels.instance }}; the last good members serve."
+
+      - alert: LimpetLogLinesDropped
+        expr: increase(limpet_log_dropped_total[10m]) > 0 or increase(limpet_access_log_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} loses log lines; check the reader, the disk and the file's owner."

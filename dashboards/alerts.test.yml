@@ -97,3 +97,20 @@ tests:
           - exp_labels: {severity: warning, pool: p, instance: a}
             exp_annotations:
               summary: "DNS for p is failing on a; the last good members serve."
+  - name: either log loses lines
+    interval: 1m
+    input_series:
+      - {series: 'limpet_log_dropped_total{instance="a"}', values: 0x4 9x20}
+      - {series: 'limpet_access_log_dropped_total{instance="b"}', values: 0x4 9x20}
+    alert_rule_test:
+      - {alertname: LimpetLogLinesDropped, eval_time: 4m}
+      - alertname: LimpetLogLinesDropped
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "a loses log lines; check the reader, the disk and the file's owner."
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations:
+              summary: "b loses log lines; check the reader, the disk and the file's owner."
+      - {alertname: LimpetLogLinesDropped, eval_time: 20m}

@@ -12,7 +12,7 @@ mod simulate;
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 
 /// An HTTP load balancer that keeps each key on the cache that holds it.
@@ -53,7 +53,7 @@ enum Command {
 
 /// Runs the `limpet` command with the arguments of this process.
 pub fn main() -> ExitCode {
-    // Not locked: the access log may write to standard output from its own thread.
+    let _log = logging::FlushAtExit;
     let mut out = BufWriter::new(io::stdout());
     let result = dispatch(Cli::parse().command, &mut out);
     match result.and(out.flush().map_err(Into::into)) {
@@ -67,13 +67,16 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
+            logging::fatal(&error);
             ExitCode::FAILURE
         }
     }
 }
 
 fn dispatch(command: Command, out: &mut dyn Write) -> Result<()> {
+    if matches!(command, Command::Run(_) | Command::Demo(_)) {
+        logging::queue_standard_error().context("cannot start the log")?;
+    }
     match command {
         Command::Demo(args) => demo::run(args, out),
         Command::Run(args) => run::run(args),

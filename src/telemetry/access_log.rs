@@ -1,115 +1,135 @@
 //! Writes the access log from a thread of its own, so that a slow disk never holds up a request.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use prometheus::IntCounter;
+use tokio::sync::Semaphore;
+use tracing::{error, info};
 
 use super::Entry;
+use super::line_file::{LineFile, Unwritten, count_lines};
+use super::line_queue::LineQueue;
 use crate::config::{self, LogFormat};
 
 /// Lines that do not fit while the writer is behind are dropped and counted.
 const MAX_QUEUED_BYTES: usize = 16 << 20;
+/// The pause after each write, in which lines gather for the next.
 const WRITE_EVERY: Duration = Duration::from_millis(50);
+/// A file system that takes longer than this to open a file is taken to hang.
+const OPEN_LIMIT: Duration = Duration::from_secs(5);
+const STANDARD_OUTPUT: &str = "-";
+
+/// A thread that hangs in a file system cannot be ended, and each reload could add another.
+static WRITERS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(64));
 
 pub struct AccessLog {
     format: LogFormat,
-    queue: Arc<Queue>,
-}
-
-struct Queue {
-    lines: Mutex<Vec<u8>>,
-    writing: AtomicBool,
-    dropped: IntCounter,
+    queue: Arc<LineQueue>,
 }
 
 impl AccessLog {
-    /// The writer ends, after its last line, once the log is dropped.
+    /// Blocks for up to five seconds. The writer ends, after its last line, once the log is dropped.
     pub fn open(settings: &config::AccessLog, dropped: IntCounter) -> io::Result<Self> {
-        let mut writer = Writer { path: settings.path.clone(), file: None, failing: false };
-        if writer.path != Path::new("-") {
-            writer.file = Some(open(&writer.path)?);
-        }
-        let queue =
-            Arc::new(Queue { lines: Mutex::default(), writing: AtomicBool::new(false), dropped });
-        let shared = queue.clone();
-        thread::Builder::new().name("access-log".into()).spawn(move || writer.run(&shared))?;
-        Ok(Self { format: settings.format, queue })
+        let permit = WRITERS.try_acquire().map_err(|_| {
+            io::Error::other("too many earlier access logs are still open; restart limpet")
+        })?;
+        let queue = Arc::new(LineQueue::new(MAX_QUEUED_BYTES, dropped));
+        let log = Self { format: settings.format, queue: queue.clone() };
+        let (path, (report, opened)) = (settings.path.clone(), mpsc::channel());
+        thread::Builder::new().name("access-log".into()).spawn(move || {
+            let _permit = permit;
+            match open(&path) {
+                Ok(file) => {
+                    let _ = report.send(Ok(()));
+                    Writer { path, file, is_failing: false }.run(&queue);
+                }
+                Err(cause) => drop(report.send(Err(cause))),
+            }
+        })?;
+        opened.recv_timeout(OPEN_LIMIT).map_err(|_| {
+            io::Error::other(format!("no answer within {OPEN_LIMIT:?}; check its file system"))
+        })??;
+        Ok(log)
     }
 
     pub fn write(&self, entry: &Entry) {
-        let line = entry.line(self.format);
-        let mut lines = self.queue.lines();
-        if lines.len() + line.len() <= MAX_QUEUED_BYTES {
-            lines.extend_from_slice(line.as_bytes());
-        } else {
-            self.queue.dropped.inc();
-        }
+        self.queue.push(entry.line(self.format).as_bytes());
     }
 
     pub fn is_flushed(&self) -> bool {
-        self.queue.lines().is_empty() && !self.queue.writing.load(Relaxed)
+        self.queue.is_flushed()
     }
 }
 
-impl Queue {
-    fn lines(&self) -> MutexGuard<'_, Vec<u8>> {
-        self.lines.lock().unwrap_or_else(PoisonError::into_inner)
+impl Drop for AccessLog {
+    fn drop(&mut self) {
+        self.queue.close();
     }
 }
 
 struct Writer {
     path: PathBuf,
-    /// `None` is standard output.
-    file: Option<File>,
-    failing: bool,
+    file: LineFile,
+    is_failing: bool,
 }
 
 impl Writer {
-    fn run(mut self, queue: &Arc<Queue>) {
-        let mut last_round = false;
-        while !last_round {
-            thread::sleep(WRITE_EVERY);
-            last_round = Arc::strong_count(queue) == 1;
-            queue.writing.store(true, Relaxed);
-            let batch = std::mem::take(&mut *queue.lines());
-            if !batch.is_empty() {
-                let result = self.write(&batch);
-                if let Err(cause) = &result {
-                    queue
-                        .dropped
-                        .inc_by(batch.iter().filter(|&&byte| byte == b'\n').count() as u64);
-                    if !self.failing {
-                        tracing::error!(path = ?self.path, %cause, "cannot write the access log");
-                    }
+    fn run(mut self, queue: &LineQueue) {
+        while let Some(lines) = queue.take() {
+            let result = self.write(&lines, queue);
+            match &result {
+                Err(Unwritten { cause, .. }) if !self.is_failing => {
+                    error!(path = ?self.path, %cause, "cannot write the access log");
                 }
-                self.failing = result.is_err();
+                Ok(()) if self.is_failing => {
+                    info!(path = ?self.path, "the access log is written again");
+                }
+                _ => {}
             }
-            queue.writing.store(false, Relaxed);
+            self.is_failing = result.is_err();
+            queue.dropped.inc_by(result.err().map_or(0, |unwritten| unwritten.lines));
+            drop(lines);
+            thread::sleep(WRITE_EVERY);
         }
     }
 
-    fn write(&mut self, batch: &[u8]) -> io::Result<()> {
-        let Some(file) = &mut self.file else { return io::stdout().write_all(batch) };
-        // Noticing a rotation needs no signal. If no new file can be made, the old one loses nothing.
+    fn write(&mut self, lines: &[u8], queue: &LineQueue) -> Result<(), Unwritten> {
+        let reopened = self.follow_rotation();
+        // Once a reload has replaced this log, a reader who has stopped is not waited for.
+        let written = self.file.write(lines, || !queue.is_closed());
+        // Without a new file the lines have gone to the old one, where they may yet be found. They
+        // count as dropped all the same, since that file is deleted already or soon will be.
+        reopened.map_err(|cause| Unwritten { lines: count_lines(lines), cause })?;
+        written
+    }
+
+    /// Opens the path anew if it names another file now. So a rotation needs no signal.
+    fn follow_rotation(&mut self) -> io::Result<()> {
         let identity =
             |metadata: io::Result<fs::Metadata>| metadata.ok().map(|m| (m.dev(), m.ino()));
-        if identity(fs::metadata(&self.path)) != identity(file.metadata())
-            && let Ok(new) = open(&self.path)
+        if self.path != Path::new(STANDARD_OUTPUT)
+            && identity(fs::metadata(&self.path)) != identity(self.file.file.metadata())
         {
-            *file = new;
+            self.file = open(&self.path)?;
         }
-        file.write_all(batch)
+        Ok(())
     }
 }
 
-fn open(path: &Path) -> io::Result<File> {
-    OpenOptions::new().append(true).create(true).mode(0o640).open(path)
+fn open(path: &Path) -> io::Result<LineFile> {
+    if path == Path::new(STANDARD_OUTPUT) {
+        return LineFile::standard(io::stdout());
+    }
+    // Opening a FIFO only for writing waits for a reader. Opened for reading too, it does not, and
+    // it keeps its lines while the reader is away.
+    let is_fifo = fs::metadata(path).is_ok_and(|metadata| metadata.file_type().is_fifo());
+    let open =
+        |read| OpenOptions::new().read(read).append(true).create(true).mode(0o640).open(path);
+    open(is_fifo).or_else(|cause| if is_fifo { open(false) } else { Err(cause) }).map(LineFile::new)
 }

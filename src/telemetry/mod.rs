@@ -1,10 +1,13 @@
-//! What limpet records about its traffic: counters, the access log and hot keys.
+//! What limpet records about itself and its traffic: counters, the two logs and hot keys.
 
 mod access_log;
 mod cache_result;
 mod counters;
 mod entry;
+mod error_log;
 mod hot_keys;
+mod line_file;
+mod line_queue;
 mod process;
 mod redact;
 mod throttle;
@@ -13,6 +16,7 @@ pub use access_log::AccessLog;
 pub use cache_result::CacheResult;
 pub use counters::{BackendCounters, Counter, LATENCY_BOUNDS, PerThread, PoolCounters};
 pub use entry::Entry;
+pub use error_log::ErrorLog;
 pub use hot_keys::HotKeys;
 pub use process::ProcessMetrics;
 pub use redact::{digest, shown_key};

@@ -3,6 +3,8 @@
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
+use super::ErrorLog;
+
 pub struct ProcessMetrics {
     pub registry: Registry,
     pub connections: IntGauge,
@@ -37,6 +39,9 @@ impl ProcessMetrics {
         };
         #[cfg(target_os = "linux")]
         registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        if let Some(log) = ErrorLog::running() {
+            registry.register(Box::new(log.dropped()))?;
+        }
         let build = Opts::new("limpet_build_info", "The version of limpet.")
             .const_label("version", env!("CARGO_PKG_VERSION"));
         add(&registry, IntGauge::with_opts(build))?.set(1);

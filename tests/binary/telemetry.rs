@@ -1,5 +1,7 @@
 //! Metrics, hot keys and the access log.
 
+mod logs;
+
 use serde_json::Value;
 
 use crate::harness::*;

@@ -4,11 +4,13 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use serde_json::Value;
 
-use super::{Answer, Client, Version, request, until};
+use super::{Answer, Client, Version, ms, request, until};
 
 /// A directory in which commands run.
 pub struct Scratch(tempfile::TempDir);
@@ -37,6 +39,15 @@ impl Scratch {
 
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_limpet"));
+        command.current_dir(self.0.path()).args(arguments.split_whitespace());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    /// As `command`, after a shell has run `setup`, such as a `ulimit` or a redirection.
+    pub fn command_after(&self, setup: &str, arguments: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{setup}; exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_limpet")]);
         command.current_dir(self.0.path()).args(arguments.split_whitespace());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
@@ -79,6 +90,7 @@ pub struct Limpet {
     pub scratch: Scratch,
     pub child: Child,
     log: Arc<Mutex<String>>,
+    is_log_paused: Arc<AtomicBool>,
 }
 
 impl Limpet {
@@ -110,11 +122,19 @@ impl Limpet {
         let (log, lines) =
             (Arc::<Mutex<String>>::default(), BufReader::new(child.stderr.take().unwrap()).lines());
         let sink = log.clone();
+        let is_log_paused = Arc::<AtomicBool>::default();
+        let is_paused = is_log_paused.clone();
         std::thread::spawn(move || {
-            lines.map_while(Result::ok).for_each(|line| *sink.lock().unwrap() += &(line + "\n"))
+            for line in lines.map_while(Result::ok) {
+                *sink.lock().unwrap() += &(line + "\n");
+                while is_paused.load(SeqCst) {
+                    std::thread::sleep(ms(10));
+                }
+            }
         });
         let unknown = SocketAddr::from(([127, 0, 0, 1], 0));
-        let mut limpet = Self { address: unknown, admin: unknown, scratch, child, log };
+        let mut limpet =
+            Self { address: unknown, admin: unknown, scratch, child, log, is_log_paused };
         until("it has started", async || {
             limpet.child.try_wait().unwrap().is_some() || !limpet.events("started").is_empty()
         })
@@ -137,9 +157,15 @@ impl Limpet {
         self.log.lock().unwrap().clone()
     }
 
+    /// Stops reading standard error, so that its pipe fills, or goes on reading.
+    pub fn pause_log(&self, paused: bool) {
+        self.is_log_paused.store(paused, SeqCst);
+    }
+
     pub fn events(&self, message: &str) -> Vec<Value> {
         self.log()
             .lines()
+            .filter(|line| line.contains(message.split(['"', '\\']).next().unwrap()))
             .filter_map(|line| serde_json::from_str::<Value>(line).ok())
             .filter(|e| e["message"] == message)
             .collect()
@@ -266,6 +292,7 @@ impl Limpet {
 
 impl Drop for Limpet {
     fn drop(&mut self) {
+        self.pause_log(false);
         let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {

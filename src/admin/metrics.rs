@@ -1,216 +1,191 @@
 //! `/metrics`. The series of pools and backends are read from the live state at each scrape.
 
-use std::collections::BTreeMap;
+use std::iter;
+use std::sync::{Arc, LazyLock};
 
 use prometheus::TextEncoder;
-use prometheus::proto::{
-    self, Bucket, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
-};
 
+use super::exposition::{Family, Labels};
+use super::pieces::Parts;
+use super::view::{BackendView, PoolView};
 use crate::clock::Time;
 use crate::fleet::{Pool, State};
-use crate::telemetry::{BackendCounters, Counter, LATENCY_BOUNDS};
+use crate::telemetry::{BackendCounters, LATENCY_BOUNDS, PoolCounters};
 
-pub fn render(state: &State) -> prometheus::Result<String> {
-    let mut families = Families::default();
-    state.pools.iter().for_each(|pool| add_pool(&mut families, pool, Time::now()));
-    let all: Vec<_> = families.0.into_values().chain(state.metrics.registry.gather()).collect();
-    TextEncoder::new().encode_to_string(&all)
+/// What a scrape has read of one pool. Its backends are listed apart.
+struct PoolFigures {
+    view: PoolView,
+    policy: &'static str,
+    stale_seconds: f64,
+    counters: PoolCounters,
 }
 
-fn add_pool(families: &mut Families, pool: &Pool, now: Time) {
-    let snapshot = pool.live.snapshot.load_full();
-    let mut bound = snapshot.bound(now);
-    for (place, seat) in snapshot.seats.iter().enumerate() {
-        let backend = &seat.backend;
-        let mut series =
-            Series { families, labels: vec![("pool", &pool.name), ("backend", &backend.name)] };
-        let cap = bound.cap(seat).map_or(f64::INFINITY, f64::from);
-        let warm = snapshot.warm_up_progress(place, now).unwrap_or(1.0);
-        series.gauge(
-            "limpet_backend_in_flight",
-            "Requests that hold a lease.",
-            backend.in_flight(),
-        );
-        series.gauge(
-            "limpet_backend_capacity",
-            "The load at which the backend takes no more requests now.",
-            cap,
-        );
-        series.gauge(
-            "limpet_backend_up",
-            "Whether it passes its probes and is not ejected.",
-            backend.is_healthy(now),
-        );
-        series.gauge(
-            "limpet_backend_ejected",
-            "Whether it is out for failing real requests.",
-            backend.is_ejected(now),
-        );
-        series.gauge("limpet_backend_weight", "Its weight; 0 while it drains.", seat.weight);
-        series.gauge(
-            "limpet_backend_keyspace_ratio",
-            "The share of keys whose home it is.",
-            snapshot.placement.shares()[place],
-        );
-        series.gauge("limpet_backend_warm_up_ratio", "How much of its warm-up is done.", warm);
-        add_traffic(&mut series, &backend.peer.counters.total());
-    }
-
-    let counters = pool.live.counters.total();
-    let fingerprint = pool.config.fingerprint(&snapshot.placement);
-    let stale =
-        pool.live.stale.load().as_ref().map_or(0.0, |stale| now.since(stale.0).as_secs_f64());
-    let mut series = Series { families, labels: vec![("pool", &pool.name)] };
-    series.gauge(
-        "limpet_pool_load_imbalance_ratio",
-        "The busiest backend's load over its fair share.",
-        bound.imbalance(),
-    );
-    series.gauge(
-        "limpet_pool_failing_open",
-        "Whether it serves although no backend is healthy.",
-        bound.is_failing_open(),
-    );
-    series.gauge("limpet_pool_dns_stale_seconds", "How long DNS has been failing.", stale);
-    series.counter(
-        "limpet_pool_dns_failures_total",
-        "Rounds of look-ups that failed.",
-        &counters.dns_failures,
-    );
-    series.counter(
-        "limpet_pool_retries_denied_total",
-        "Retries that the budget did not allow.",
-        &counters.retries_denied,
-    );
-    for (pick, results) in [("home", &counters.home), ("displaced", &counters.displaced)] {
-        let help = "Cache results of requests served at home and elsewhere.";
-        series.with("pick", pick).counters(
-            "limpet_pool_cache_results_total",
-            help,
-            "result",
-            results.labelled(),
-        );
-    }
-    let mut series = series.with("policy", pool.config.policy.label());
-    series.with("fingerprint", &fingerprint).gauge(
-        "limpet_pool_placement_info",
-        "Equal on proxies that place keys alike.",
-        1,
-    );
-}
-
-fn add_traffic(series: &mut Series, counters: &BackendCounters) {
-    series.counters(
+const BACKEND_FAMILIES: &[Family<BackendView>] = &[
+    Family::gauge("limpet_backend_in_flight", "Requests that hold a lease.", |view, series| {
+        series.value(view.seat.backend.in_flight())
+    }),
+    Family::gauge(
+        "limpet_backend_capacity",
+        "The load at which the backend takes no more requests now.",
+        |view, series| series.value(view.cap.map_or(f64::INFINITY, f64::from)),
+    ),
+    Family::gauge(
+        "limpet_backend_up",
+        "Whether it passes its probes and is not ejected.",
+        |view, series| series.value(view.seat.backend.is_healthy(Time::now())),
+    ),
+    Family::gauge(
+        "limpet_backend_ejected",
+        "Whether it is out for failing real requests.",
+        |view, series| series.value(view.seat.backend.is_ejected(Time::now())),
+    ),
+    Family::gauge("limpet_backend_weight", "Its weight; 0 while it drains.", |view, series| {
+        series.value(view.seat.weight)
+    }),
+    Family::gauge(
+        "limpet_backend_keyspace_ratio",
+        "The share of keys whose home it is.",
+        |view, series| series.value(view.share),
+    ),
+    Family::gauge(
+        "limpet_backend_warm_up_ratio",
+        "How much of its warm-up is done.",
+        |view, series| series.value(view.warm_up.unwrap_or(1.0)),
+    ),
+    Family::counter(
         "limpet_backend_requests_total",
         "Responses from the backend.",
-        "code",
-        counters.responses.labelled(),
-    );
-    series.counters(
+        |view, series| series.counts("code", traffic(view).responses.labelled()),
+    ),
+    Family::counter(
         "limpet_backend_picks_total",
         "Times it was chosen, and why.",
-        "reason",
-        counters.picks.labelled(),
-    );
-    series.counters(
-        "limpet_backend_errors_total",
-        "Transport failures.",
-        "kind",
-        counters.errors.labelled(),
-    );
-    let help = "What its responses say of its cache.";
-    series.counters(
+        |view, series| series.counts("reason", traffic(view).picks.labelled()),
+    ),
+    Family::counter("limpet_backend_errors_total", "Transport failures.", |view, series| {
+        series.counts("kind", traffic(view).errors.labelled())
+    }),
+    Family::counter(
         "limpet_backend_cache_results_total",
-        help,
-        "result",
-        counters.cache.labelled(),
-    );
-    for (direction, bytes) in [("sent", &counters.sent), ("received", &counters.received)] {
-        series.with("direction", direction).counter(
-            "limpet_backend_bytes_total",
-            "Bytes of bodies and tunnels.",
-            bytes,
-        );
-    }
+        "What its responses say of its cache.",
+        |view, series| series.counts("result", traffic(view).cache.labelled()),
+    ),
+    Family::counter(
+        "limpet_backend_bytes_total",
+        "Bytes of bodies and tunnels.",
+        |view, series| {
+            let BackendCounters { sent, received, .. } = &traffic(view);
+            series.counts("direction", [("sent", sent), ("received", received)])
+        },
+    ),
+    Family::histogram(
+        "limpet_backend_response_seconds",
+        "Time from the pick to the response head.",
+        |view, series| {
+            let BackendCounters { latency, latency_nanos, .. } = &traffic(view);
+            let buckets = iter::zip(&*BUCKETS, latency).map(|(le, count)| (&**le, count.get()));
+            series.histogram(buckets, latency_nanos.get() as f64 / 1e9)
+        },
+    ),
+];
 
-    let (mut histogram, mut buckets, mut total) = (Histogram::default(), Vec::new(), 0);
-    for (n, counter) in counters.latency.iter().enumerate() {
-        total += counter.get();
-        buckets.extend(LATENCY_BOUNDS.get(n).map(|&micros| {
-            let mut bucket = Bucket::default();
-            bucket.set_upper_bound(micros as f64 / 1e6);
-            bucket.set_cumulative_count(total);
-            bucket
-        }));
+const POOL_FAMILIES: &[Family<PoolFigures>] = &[
+    Family::gauge(
+        "limpet_pool_load_imbalance_ratio",
+        "The busiest backend's load over its fair share.",
+        |pool, series| series.value(pool.view.imbalance),
+    ),
+    Family::gauge(
+        "limpet_pool_failing_open",
+        "Whether it serves although no backend is healthy.",
+        |pool, series| series.value(pool.view.is_failing_open),
+    ),
+    Family::gauge(
+        "limpet_pool_dns_stale_seconds",
+        "How long DNS has been failing.",
+        |pool, series| series.value(pool.stale_seconds),
+    ),
+    Family::counter(
+        "limpet_pool_dns_failures_total",
+        "Rounds of look-ups that failed.",
+        |pool, series| series.count(&pool.counters.dns_failures),
+    ),
+    Family::counter(
+        "limpet_pool_retries_denied_total",
+        "Retries that the budget did not allow.",
+        |pool, series| series.count(&pool.counters.retries_denied),
+    ),
+    Family::counter(
+        "limpet_pool_cache_results_total",
+        "Cache results of requests served at home and elsewhere.",
+        |pool, series| {
+            let PoolCounters { home, displaced, .. } = &pool.counters;
+            for (pick, results) in [("home", home), ("displaced", displaced)] {
+                for (result, count) in results.labelled() {
+                    series.labelled(&[("pick", pick), ("result", result)], count.get());
+                }
+            }
+        },
+    ),
+    Family::gauge(
+        "limpet_pool_placement_info",
+        "Equal on proxies that place keys alike.",
+        |pool, series| {
+            series.labelled(&[("policy", pool.policy), ("fingerprint", &pool.view.fingerprint)], 1)
+        },
+    ),
+];
+
+/// The values of the histogram's `le` label.
+static BUCKETS: LazyLock<Vec<String>> = LazyLock::new(|| {
+    let seconds = LATENCY_BOUNDS.iter().map(|&micros| (micros as f64 / 1e6).to_string());
+    seconds.chain(["+Inf".to_owned()]).collect()
+});
+
+pub fn render(state: &State) -> Parts {
+    let (mut pools, mut backends) = (Vec::new(), Vec::new());
+    for pool in &state.pools {
+        let labels = Labels::default().with("pool", &pool.name);
+        let mut figures = PoolFigures::read(pool, Time::now());
+        for view in std::mem::take(&mut figures.view.backends) {
+            backends.push((labels.clone().with("backend", &view.seat.backend.name), view));
+        }
+        pools.push((labels, figures));
     }
-    histogram.set_bucket(buckets);
-    histogram.set_sample_count(total);
-    histogram.set_sample_sum(counters.latency_nanos.get() as f64 / 1e9);
-    let help = "Time from the pick to the response head.";
-    series.add("limpet_backend_response_seconds", help, MetricType::HISTOGRAM, |metric| {
-        metric.set_histogram(histogram)
-    });
+    // Encoding fails only for a family without a name or series, which `gather` never gives.
+    let process = TextEncoder::new().encode_to_string(&state.metrics.registry.gather());
+    Box::new(expose(BACKEND_FAMILIES, backends).chain(expose(POOL_FAMILIES, pools)).chain(process))
 }
 
-#[derive(Default)]
-struct Families(BTreeMap<&'static str, MetricFamily>);
-
-/// Adds series that have these labels.
-struct Series<'a> {
-    families: &'a mut Families,
-    labels: Vec<(&'static str, &'a str)>,
-}
-
-impl Series<'_> {
-    fn with<'b>(&'b mut self, label: &'static str, value: &'b str) -> Series<'b> {
-        Series { families: self.families, labels: [&self.labels[..], &[(label, value)]].concat() }
-    }
-
-    fn gauge(&mut self, name: &'static str, help: &str, value: impl Into<f64>) {
-        let mut gauge = Gauge::default();
-        gauge.set_value(value.into());
-        self.add(name, help, MetricType::GAUGE, |metric| metric.set_gauge(gauge));
-    }
-
-    fn counter(&mut self, name: &'static str, help: &str, value: &Counter) {
-        let mut counter = proto::Counter::default();
-        counter.set_value(value.get() as f64);
-        self.add(name, help, MetricType::COUNTER, |metric| metric.set_counter(counter));
-    }
-
-    fn counters<'c>(
-        &mut self,
-        name: &'static str,
-        help: &str,
-        label: &'static str,
-        counters: impl Iterator<Item = (&'static str, &'c Counter)>,
-    ) {
-        counters.for_each(|(value, counter)| self.with(label, value).counter(name, help, counter));
-    }
-
-    fn add(
-        &mut self,
-        name: &'static str,
-        help: &str,
-        kind: MetricType,
-        fill: impl FnOnce(&mut Metric),
-    ) {
-        let pair = |&(label, value): &(&str, &str)| {
-            let mut pair = LabelPair::default();
-            pair.set_name(label.into());
-            pair.set_value(value.into());
-            pair
-        };
-        let mut metric = Metric::from_label(self.labels.iter().map(pair).collect());
-        fill(&mut metric);
-        let family = self.families.0.entry(name).or_insert_with(|| {
-            let mut family = MetricFamily::default();
-            family.set_name(name.into());
-            family.set_help(help.into());
-            family.set_field_type(kind);
-            family
+/// The format wants all series of a family together, so each family is one pass over the subjects.
+fn expose<T>(
+    families: &'static [Family<T>],
+    subjects: Vec<(Labels, T)>,
+) -> impl Iterator<Item = String> {
+    let families = if subjects.is_empty() { &[] } else { families };
+    let subjects = Arc::new(subjects);
+    families.iter().flat_map(move |family| {
+        let subjects = subjects.clone();
+        let lines = (0..subjects.len()).map(move |n| {
+            let (labels, subject) = &subjects[n];
+            family.lines(subject, labels)
         });
-        family.mut_metric().push(metric);
+        iter::once(family.heading()).chain(lines)
+    })
+}
+
+impl PoolFigures {
+    fn read(pool: &Pool, now: Time) -> Self {
+        let stale = pool.live.stale.load();
+        Self {
+            view: PoolView::new(pool, &pool.live.snapshot.load_full(), now),
+            policy: pool.config.policy.label(),
+            stale_seconds: stale.as_ref().map_or(0.0, |stale| now.since(stale.0).as_secs_f64()),
+            counters: pool.live.counters.total(),
+        }
     }
+}
+
+fn traffic(view: &BackendView) -> BackendCounters {
+    view.seat.backend.peer.counters.total()
 }

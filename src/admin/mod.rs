@@ -1,10 +1,13 @@
 //! The admin port: metrics, health, the status page and the API.
 
+mod exposition;
 mod guard;
 mod metrics;
 mod page;
+mod pieces;
 mod report;
 mod routes;
+mod view;
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -34,13 +37,15 @@ pub async fn serve(listener: TcpListener, control: Rc<Control>) {
         };
         let control = control.clone();
         let service = service_fn(move |request: http::Request<_>| {
-            // Its own task, so that a caller who hangs up cannot cancel a change half-way.
-            let answer =
-                tokio::task::spawn_local(routes::answer(request.into_parts().0, control.clone()));
-            async {
-                Ok::<_, Infallible>(
-                    answer.await.unwrap_or_else(|cause| routes::internal_error(&cause)),
-                )
+            let only_reads = request.method().is_safe();
+            let answer = routes::answer(request.into_parts().0, control.clone());
+            async move {
+                if only_reads {
+                    return Ok::<_, Infallible>(answer.await);
+                }
+                // Its own task, so that a caller who hangs up cannot cancel a change half-way.
+                let answer = tokio::task::spawn_local(answer).await;
+                Ok(answer.unwrap_or_else(|cause| routes::internal_error(&cause)))
             }
         });
         let connection = Builder::new()

@@ -1,10 +1,15 @@
 //! The API's view of a pool.
 
+use std::collections::HashMap;
+use std::iter;
+
 use serde_json::{Value, json};
 
+use super::pieces::Parts;
+use super::view::{BackendView, PoolView};
 use crate::balance::{Probed, Reason};
 use crate::clock::Time;
-use crate::fleet::{Pool, Seat, Snapshot, State};
+use crate::fleet::{Pool, Seat, State};
 use crate::telemetry::{self, Counter};
 use crate::{balance, key};
 
@@ -12,30 +17,30 @@ const HOT_KEYS: usize = 20;
 const CANDIDATES: usize = 32;
 const KEY_SPACE_SAMPLES: usize = 600;
 
-pub fn all(state: &State) -> Value {
-    json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "pools": state.pools.iter().map(pool).collect::<Vec<_>>(),
-    })
+pub fn all(state: &State) -> Parts {
+    let pools: Vec<_> = state.pools.iter().map(pool_object).collect();
+    let fields = json!({"version": env!("CARGO_PKG_VERSION")});
+    Box::new(with_list(&fields, "pools", pools.into_iter()).chain(["\n".to_owned()]))
 }
 
-pub fn pool(pool: &Pool) -> Value {
+pub fn pool(pool: &Pool) -> Parts {
+    Box::new(pool_object(pool).chain(["\n".to_owned()]))
+}
+
+fn pool_object(pool: &Pool) -> Parts {
     let (snapshot, now) = (pool.live.snapshot.load_full(), Time::now());
-    let mut bound = snapshot.bound(now);
-    let backends: Vec<_> = (0..snapshot.seats.len())
-        .map(|place| backend(&snapshot, place, bound.cap(&snapshot.seats[place]), now))
-        .collect();
+    let view = PoolView::new(pool, &snapshot, now);
     let stale = pool.live.stale.load_full();
     let counters = pool.live.counters.total();
-    json!({
+    let fields = json!({
         "name": pool.name,
         "policy": pool.config.policy,
         "compat": pool.config.compat,
         "hash_balance_factor": snapshot.rules.factor,
         "hash_balance_floor": snapshot.rules.floor,
-        "fingerprint": pool.config.fingerprint(&snapshot.placement),
-        "imbalance": bound.imbalance(),
-        "failing_open": bound.is_failing_open(),
+        "fingerprint": view.fingerprint,
+        "imbalance": view.imbalance,
+        "failing_open": view.is_failing_open,
         "warm_up": snapshot.change_progress(now),
         "dns_stale": stale.as_deref().map(|(since, cause)| json!({
             "seconds": now.since(*since).as_secs(),
@@ -45,14 +50,32 @@ pub fn pool(pool: &Pool) -> Value {
             "home": object(counters.home.labelled()),
             "displaced": object(counters.displaced.labelled()),
         },
-        "backends": backends,
-    })
+    });
+    let backends = view.backends.into_iter().map(|view| [backend(&view).to_string()]);
+    with_list(&fields, "backends", backends)
+}
+
+/// The JSON object `fields`, which is not empty, with one more field: a list whose items are
+/// written only when they are reached.
+fn with_list(
+    fields: &Value,
+    name: &str,
+    items: impl Iterator<Item: IntoIterator<Item = String, IntoIter: Send>> + Send + 'static,
+) -> Parts {
+    let mut opening = fields.to_string();
+    opening.pop();
+    opening += &format!(",\"{name}\":[");
+    let items = items.enumerate().flat_map(|(n, item)| {
+        let comma = (n > 0).then(|| ",".to_owned());
+        comma.into_iter().chain(item)
+    });
+    Box::new(iter::once(opening).chain(items).chain(["]}".to_owned()]))
 }
 
 pub fn one_backend(pool: &Pool, name: &str) -> Option<Value> {
     let (snapshot, now) = (pool.live.snapshot.load_full(), Time::now());
     let place = snapshot.seats.iter().position(|seat| seat.backend.name == name)?;
-    Some(backend(&snapshot, place, snapshot.bound(now).cap(&snapshot.seats[place]), now))
+    Some(backend(&BackendView::new(&snapshot, place, |seat| snapshot.bound(now).cap(seat), now)))
 }
 
 pub fn lookup(pool: &Pool, text: &[u8]) -> Value {
@@ -108,18 +131,19 @@ pub fn hot_keys(pool: &Pool) -> Value {
 pub fn key_space(pool: &Pool) -> Value {
     let (snapshot, now) = (pool.live.snapshot.load_full(), Time::now());
     let names: Vec<&str> = snapshot.seats.iter().map(|seat| seat.backend.name.as_str()).collect();
+    let places: HashMap<&str, usize> = names.iter().copied().zip(0..).collect();
     let samples = (0..KEY_SPACE_SAMPLES).map(|n| format!("/sample/{n}")).filter_map(|key| {
         let serving = snapshot
             .preview(key.as_bytes(), now)
-            .and_then(|(backend, _)| names.iter().position(|name| *name == backend.name));
+            .and_then(|(backend, _)| places.get(backend.name.as_str()).copied());
         Some((snapshot.placement.home(key.as_bytes())?, serving))
     });
     json!({"samples": samples.collect::<Vec<_>>(), "backends": names})
 }
 
-fn backend(snapshot: &Snapshot, place: usize, cap: Option<u32>, now: Time) -> Value {
-    let (seat, warm_up) = (&snapshot.seats[place], snapshot.warm_up_progress(place, now));
-    let (state, reason) = condition(seat, warm_up, now);
+fn backend(BackendView { seat, cap, share, warm_up }: &BackendView) -> Value {
+    let now = Time::now();
+    let (state, reason) = condition(seat, *warm_up, now);
     let (peer, in_flight) = (&seat.backend.peer, seat.backend.in_flight());
     let counters = peer.counters.total();
     json!({
@@ -132,7 +156,7 @@ fn backend(snapshot: &Snapshot, place: usize, cap: Option<u32>, now: Time) -> Va
         "in_flight": in_flight,
         "empty": in_flight == 0,
         "cap": cap,
-        "share": snapshot.placement.shares()[place],
+        "share": share,
         "warm_up": warm_up,
         "picks": object(counters.picks.labelled()),
         "cache": object(counters.cache.labelled()),

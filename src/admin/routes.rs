@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{
@@ -11,14 +12,19 @@ use http::header::{
 };
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
-use http_body_util::Full;
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use super::{guard, metrics, page, report};
-use crate::fleet::{Control, DrainError, State};
+use super::{guard, metrics, page, pieces, report};
+use crate::fleet::{Control, DrainError, Pool, State};
 
-type Response = http::Response<Full<Bytes>>;
+type Response = http::Response<pieces::Body>;
+/// Makes a short report on a pool, or `None` if it is about a backend that is not there.
+type Finder = Box<dyn FnOnce(&Pool) -> Option<Value> + Send>;
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const JSON: &str = "application/json";
+const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub async fn answer(request: Parts, control: Rc<Control>) -> Response {
     let segments: Vec<Cow<str>> = request
@@ -56,12 +62,8 @@ pub async fn answer(request: Parts, control: Rc<Control>) -> Response {
         return response;
     }
 
-    const TEXT: &str = "text/plain; charset=utf-8";
     match path[..] {
-        ["metrics"] => match metrics::render(&state) {
-            Ok(text) => respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text),
-            Err(cause) => internal_error(&cause),
-        },
+        ["metrics"] => long_report(METRICS, move || metrics::render(&state)).await,
         ["healthz"] => respond(StatusCode::OK, TEXT, "ok\n"),
         ["readyz"] if control.fleet.is_ready() => respond(StatusCode::OK, TEXT, "ready\n"),
         ["readyz"] => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not ready\n"),
@@ -72,9 +74,9 @@ pub async fn answer(request: Parts, control: Rc<Control>) -> Response {
                 &json!({"reloaded": false, "error": cause.to_string()}),
             ),
         },
-        ["api", "pools"] => json(StatusCode::OK, &report::all(&state)),
+        ["api", "pools"] => long_report(JSON, move || report::all(&state)).await,
         ["api", "pools", pool, ref rest @ ..] => {
-            in_pool(&request, &control, &state, pool, rest).await
+            in_pool(&request, &control, state, pool, rest).await
         }
         _ => match page::asset(request.uri.path()) {
             Some((kind, content)) => respond(StatusCode::OK, kind, content),
@@ -86,45 +88,54 @@ pub async fn answer(request: Parts, control: Rc<Control>) -> Response {
 async fn in_pool(
     request: &Parts,
     control: &Control,
-    state: &State,
+    state: Arc<State>,
     name: &str,
     path: &[&str],
 ) -> Response {
-    let Some(pool) = state.pool(name) else {
+    let Some(place) = state.pool(name).and_then(|pool| state.pools.element_offset(pool)) else {
         return error(StatusCode::NOT_FOUND, "there is no such pool");
     };
-    let found = match *path {
-        [] => Some(report::pool(pool)),
-        ["hot-keys"] => Some(report::hot_keys(pool)),
-        ["key-space"] => Some(report::key_space(pool)),
+    let find: Finder = match *path {
+        [] => return long_report(JSON, move || report::pool(&state.pools[place])).await,
+        ["hot-keys"] => Box::new(|pool| Some(report::hot_keys(pool))),
+        ["key-space"] => Box::new(|pool| Some(report::key_space(pool))),
         ["lookup"] => {
             // A plus sign stays one: keys are mostly paths, where it does not mean a space.
-            match request
-                .uri
-                .query()
-                .unwrap_or("")
-                .split('&')
-                .find_map(|pair| pair.strip_prefix("key="))
-            {
-                Some(key) if !key.is_empty() => {
-                    Some(report::lookup(pool, &Cow::from(percent_decode_str(key))))
-                }
-                _ => return error(StatusCode::BAD_REQUEST, "add ?key=KEY, percent-encoded"),
+            let mut pairs = request.uri.query().unwrap_or("").split('&');
+            let key = pairs.find_map(|pair| pair.strip_prefix("key=")).unwrap_or("");
+            let key: Vec<u8> = percent_decode_str(key).collect();
+            if key.is_empty() {
+                return error(StatusCode::BAD_REQUEST, "add ?key=KEY, percent-encoded");
             }
+            Box::new(move |pool| Some(report::lookup(pool, &key)))
         }
-        ["backends", backend] => report::one_backend(pool, backend),
-        ["backends", backend, "drain"] => {
-            match control.set_drained(name, backend, request.method == Method::PUT).await {
-                Ok(()) | Err(DrainError::Unknown) => report::one_backend(pool, backend),
-                Err(cause) => return error(StatusCode::CONFLICT, cause),
+        ["backends", backend] | ["backends", backend, "drain"] => {
+            if !request.method.is_safe() {
+                match control.set_drained(name, backend, request.method == Method::PUT).await {
+                    Ok(()) | Err(DrainError::Unknown) => {}
+                    Err(cause) => return error(StatusCode::CONFLICT, cause),
+                }
             }
+            let backend = backend.to_owned();
+            Box::new(move |pool| report::one_backend(pool, &backend))
         }
         _ => return error(StatusCode::NOT_FOUND, "there is no such route"),
     };
-    found.map_or_else(
-        || error(StatusCode::NOT_FOUND, DrainError::Unknown),
-        |found| json(StatusCode::OK, &found),
-    )
+    let answer = pieces::elsewhere(move || match find(&state.pools[place]) {
+        Some(found) => json(StatusCode::OK, &found),
+        None => error(StatusCode::NOT_FOUND, DrainError::Unknown),
+    });
+    answer.await.unwrap_or_else(|cause| internal_error(&cause))
+}
+
+async fn long_report(
+    kind: &'static str,
+    report: impl FnOnce() -> pieces::Parts + Send + 'static,
+) -> Response {
+    match pieces::in_pieces(report).await {
+        Ok(body) => with_body(StatusCode::OK, kind, body),
+        Err(cause) => internal_error(&cause),
+    }
 }
 
 pub fn internal_error(cause: &dyn Display) -> Response {
@@ -136,11 +147,15 @@ fn error(status: StatusCode, cause: impl Display) -> Response {
 }
 
 fn json(status: StatusCode, value: &Value) -> Response {
-    respond(status, "application/json", format!("{value}\n"))
+    respond(status, JSON, format!("{value}\n"))
 }
 
 fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
+    with_body(status, kind, pieces::whole(body))
+}
+
+fn with_body(status: StatusCode, kind: &'static str, body: pieces::Body) -> Response {
+    let mut response = Response::new(body);
     *response.status_mut() = status;
     let fields = [
         (CONTENT_TYPE, kind),

@@ -1,5 +1,7 @@
 //! The admin API, its guards, and broadcast.
 
+mod reports;
+
 use crate::harness::*;
 
 const DRAIN: &str = "PUT /api/pools/p/backends/b0/drain";

@@ -1,5 +1,7 @@
 //! Probes, ejection, and what a pool does with nobody healthy.
 
+mod pacing;
+
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::harness::*;

@@ -1,5 +1,6 @@
 //! How a call to a backend failed, and whether the backend may have acted on it.
 
+use std::net::SocketAddr;
 use std::{fmt, io};
 
 /// Why a request or its response broke off, by who is to blame.
@@ -118,9 +119,16 @@ impl Failure {
         Self::new(FailureKind::Truncated, Delivery::Final, detail)
     }
 
-    pub(super) fn of_connect(error: &io::Error) -> Self {
+    pub(super) fn of_connect(error: &io::Error, to: SocketAddr) -> Self {
         let kind = match error.kind() {
             io::ErrorKind::TimedOut => FailureKind::ConnectTimeout,
+            io::ErrorKind::AddrNotAvailable if crate::net::has_no_address_for(to) => {
+                let family = if to.is_ipv6() { "IPv6" } else { "IPv4" };
+                let cause = format!(
+                    "cannot connect: this machine has no {family} address to reach it from"
+                );
+                return Self::unsent(FailureKind::Refused, cause);
+            }
             io::ErrorKind::AddrNotAvailable | io::ErrorKind::OutOfMemory => FailureKind::Local,
             _ if crate::net::is_out_of_descriptors(error) => FailureKind::Local,
             _ => FailureKind::Refused,

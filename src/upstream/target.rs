@@ -131,7 +131,8 @@ impl Target {
         for n in (0..self.ips.len()).map(|n| (first + n) % self.ips.len()) {
             // One silent address must leave time for the next.
             let share = limit / self.ips.len().min(2) as u32;
-            let connect = TcpStream::connect(SocketAddr::new(self.ips[n], self.address.port));
+            let address = SocketAddr::new(self.ips[n], self.address.port);
+            let connect = TcpStream::connect(address);
             match timeout(share, connect)
                 .await
                 .map(|tcp| tcp.and_then(|tcp| net::tune((&tcp).into()).map(|()| tcp)))
@@ -140,8 +141,8 @@ impl Target {
                     self.preferred.store(n, Relaxed);
                     return Ok(tcp);
                 }
-                // A machine without IPv6 fails locally on such an address; the other failure says more.
-                Ok(Err(error)) => match Failure::of_connect(&error) {
+                // A shortage of limpet's own says less about the backend than any other failure.
+                Ok(Err(error)) => match Failure::of_connect(&error, address) {
                     local if local.kind == FailureKind::Local => failure = failure.or(Some(local)),
                     other => failure = Some(other),
                 },

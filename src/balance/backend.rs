@@ -51,6 +51,11 @@ impl<T> Backend<T> {
         !self.is_healthy(now) && self.usable_from() != Time::NEVER
     }
 
+    /// Has not passed its probes, or is ejected.
+    pub fn is_out(&self, now: Time) -> bool {
+        self.usable_from.load(Relaxed) > now.0
+    }
+
     /// Reads or changes the backend's health.
     pub fn health<R>(&self, with: impl FnOnce(&mut Health) -> R) -> R {
         let mut health = self.health.lock().unwrap_or_else(PoisonError::into_inner);

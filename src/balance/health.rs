@@ -159,6 +159,15 @@ impl Health {
         self.last_ejection
     }
 
+    /// Moves the end of the ejection that ends at `end`. False if something has ended it early.
+    pub fn prolong_ejection(&mut self, end: Time, later: Time) -> bool {
+        let is_unchanged = self.ejected_until == end;
+        if is_unchanged {
+            self.ejected_until = later;
+        }
+        is_unchanged
+    }
+
     pub(super) fn answered(&mut self) {
         self.strikes.clear();
     }

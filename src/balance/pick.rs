@@ -75,6 +75,17 @@ impl<T> Snapshot<T> {
         Ok((lease, if tried.is_empty() { reason } else { Reason::Retry }))
     }
 
+    /// Whether a backend that is not out, and not in `tried`, is below its `max-in-flight`.
+    pub fn has_room_outside(&self, tried: &[Arc<Backend<T>>], now: Time) -> bool {
+        self.seats.iter().any(|seat| {
+            let backend = &seat.backend;
+            seat.weight > 0
+                && !backend.is_out(now)
+                && seat.is_below_max(backend.in_flight())
+                && !tried.iter().any(|other| Arc::ptr_eq(other, backend))
+        })
+    }
+
     /// Who would serve the key now, and why, without taking a lease.
     pub fn preview(&self, key: &[u8], now: Time) -> Option<(Arc<Backend<T>>, Reason)> {
         let look = |bound: &mut Bound<T>, seat: &Seat<T>| {

@@ -10,9 +10,11 @@ mod pool;
 mod prober;
 mod roster;
 mod state;
+mod waiting;
 
 pub use control::{Control, DrainError};
-pub use ejection::blame;
+pub use ejection::{blame, body_was_cut};
 pub use local::{LocalState, StateCache};
 pub use pool::{Backend, Lease, Pool, Seat, Snapshot};
 pub use state::{Checked, Fleet, State};
+pub use waiting::Waiting;

@@ -1,11 +1,12 @@
 //! A pool as requests see it.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Weak};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tracing::warn;
 
+use super::ejection::{Asking, Bodies, LastHeard};
 use crate::balance::{self, RetryBudget};
 use crate::clock::Time;
 use crate::config;
@@ -28,6 +29,8 @@ pub struct Pool {
 /// The part of a pool that outlives a reload.
 pub struct Live {
     pub snapshot: ArcSwap<Snapshot>,
+    /// The newest settings, for work that outlasts the request which began it.
+    pub(super) config: ArcSwap<config::Pool>,
     pub budget: RetryBudget,
     pub rotation: AtomicUsize,
     pub counters: PerThread<PoolCounters>,
@@ -43,15 +46,18 @@ pub struct Peer {
     pub pool: String,
     pub target: ArcSwap<Target>,
     pub counters: PerThread<BackendCounters>,
-    /// The time from which it may be asked for a sign of life. That is never while it is being asked.
-    pub(super) may_ask_from: AtomicU64,
+    pub last_heard: LastHeard,
+    pub bodies: Bodies,
+    pub(super) live: Weak<Live>,
+    pub(super) asking: Asking,
     failure_log: Throttle,
 }
 
 impl Live {
-    pub(super) fn new(snapshot: Snapshot) -> Arc<Self> {
+    pub(super) fn new(snapshot: Snapshot, config: Arc<config::Pool>) -> Arc<Self> {
         Arc::new(Self {
             snapshot: ArcSwap::from_pointee(snapshot),
+            config: config.into(),
             budget: RetryBudget::default(),
             rotation: AtomicUsize::new(0),
             counters: PerThread::default(),
@@ -63,12 +69,15 @@ impl Live {
 }
 
 impl Peer {
-    pub(super) fn new(pool: &str, target: Arc<Target>) -> Self {
+    pub(super) fn new(pool: &str, live: &Arc<Live>, target: Arc<Target>) -> Self {
         Self {
             pool: pool.to_owned(),
             target: target.into(),
             counters: PerThread::default(),
-            may_ask_from: AtomicU64::new(Time::ZERO.0),
+            last_heard: LastHeard::default(),
+            bodies: Bodies::default(),
+            live: Arc::downgrade(live),
+            asking: Asking::default(),
             failure_log: Throttle::new(),
         }
     }

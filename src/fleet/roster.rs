@@ -63,7 +63,8 @@ impl Draft {
             Some(old) => old.live.clone(),
             None => {
                 let nobody = inputs.config.place(&[]).map_err(|error| error.to_string())?;
-                Live::new(Snapshot::new(Vec::new(), nobody.into(), inputs.config.rules()))
+                let snapshot = Snapshot::new(Vec::new(), nobody.into(), inputs.config.rules());
+                Live::new(snapshot, inputs.config.clone())
             }
         };
         let mut known = old.map(|old| old.known.clone()).unwrap_or_default();
@@ -84,7 +85,7 @@ impl Draft {
             let backend = known.get(settings.name()).and_then(Weak::upgrade).unwrap_or_else(|| {
                 Backend::new(
                     settings.name().to_owned(),
-                    Peer::new(name, target.clone()),
+                    Peer::new(name, &live, target.clone()),
                     health.clone(),
                 )
             });
@@ -156,6 +157,7 @@ impl Draft {
         if let Some(old) = old {
             log_change(&name, old, &roster);
         }
+        roster.live.config.store(config.clone());
         let next = roster.live.snapshot.load().next(seats, placement, config.rules(), now);
         roster.live.snapshot.store(next.into());
         roster

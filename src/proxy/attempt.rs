@@ -6,7 +6,7 @@ use http::request::Parts;
 use http::{HeaderValue, Response};
 
 use super::record::milliseconds;
-use super::reply::Reply;
+use super::reply::{Reply, Streamed};
 use super::request::Arrival;
 use super::retries;
 use crate::balance::{Reason, Refusal, Strike};
@@ -61,6 +61,7 @@ impl<'a> Attempt<'a> {
         let Self { lease, pool, reason, picked_at } = self;
         let (status, now) = (response.status(), Time::now());
         let cache = CacheResult::of(response.headers());
+        lease.peer.last_heard.set(now);
         let counters = lease.peer.counters.local();
         counters.responded(status, now.since(picked_at));
         counters.cache[cache].add(1);
@@ -72,12 +73,7 @@ impl<'a> Attempt<'a> {
 
         if pool.config.ejection.as_ref().is_some_and(|ejection| ejection.counts(status.as_u16())) {
             let strike = Strike::Status(retries::identity(request));
-            fleet::blame(
-                pool,
-                &lease,
-                strike,
-                &format_args!("status {status}", status = status.as_u16()),
-            );
+            fleet::blame(&lease, strike, &format_args!("status {}", status.as_u16()));
         } else {
             lease.answered();
         }
@@ -86,6 +82,15 @@ impl<'a> Attempt<'a> {
         {
             response.headers_mut().insert(&name.0, value);
         }
-        response.map(|download| Reply::relayed(download, lease, &arrival.record))
+        let streamed = match response.body().whole_length() {
+            None => Some(Streamed { path: retries::identity(request), began: now }),
+            // A response without a body says nothing about whether the backend can complete one.
+            Some(0) => None,
+            Some(_) => {
+                lease.peer.bodies.completed(now);
+                None
+            }
+        };
+        response.map(|download| Reply::relayed(download, lease, streamed, &arrival.record))
     }
 }

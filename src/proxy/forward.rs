@@ -1,6 +1,6 @@
 //! The innermost service: takes a request along its key's candidates until one answers.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 
 use http::Response;
@@ -11,29 +11,29 @@ use super::error::Error;
 use super::reply::Reply;
 use super::request::{self, Request, Routed};
 use super::retries::Retries;
-use super::{broadcast, session};
+use super::{Outbound, broadcast, session};
 use crate::balance::Refusal;
 use crate::clock::Time;
-use crate::upstream::{Connections, Fault};
+use crate::upstream::Fault;
 use crate::{key, telemetry};
 
 /// The future is boxed because it is large, and every layer above would otherwise copy it.
 #[inline]
 pub fn serve(
     mut routed: Routed,
-    connections: Rc<Connections>,
+    outbound: Rc<Outbound>,
 ) -> Pin<Box<impl Future<Output = Result<Response<Reply>, Error>>>> {
     Box::pin(async move {
         let state = routed.request.arrival.state.clone();
-        let mut pool = &state.pools[routed.pool];
         let mut now = routed.request.arrival.time;
         // Once for the routed pool, and once more for each fallback.
         loop {
-            let request = &mut routed.request;
-            if let Some(settings) = broadcast::applies(pool, request) {
-                return Box::pin(broadcast::serve(request, pool, settings, &connections)).await;
+            let pool = &state.pools[routed.pool];
+            if let Some(settings) = broadcast::applies(pool, &routed.request) {
+                let (request, connections) = (&mut routed.request, &outbound.connections);
+                return Box::pin(broadcast::serve(request, pool, settings, connections)).await;
             }
-            let Request { head, upload, hop, client_ip, arrival } = request;
+            let Request { head, upload, hop, client_ip, arrival } = &mut routed.request;
             let (key, new_cookie) = session::key(&pool.config, &request::facts(head, *client_ip));
             if let Some(key) = &key {
                 pool.live.hot_keys.record(key);
@@ -54,8 +54,19 @@ pub fn serve(
                     };
                 let target = attempt.lease.peer.target.load_full();
                 let sharing = hop.sharing(&arrival.client, *client_ip);
-                let outcome = connections.send(&target, &call, upload, sharing, now).await;
+                let is_movable = call.repeatable && upload.will_be_kept();
+                let outcome = {
+                    let sent =
+                        pin!(outbound.connections.send(&target, &call, upload, sharing, now));
+                    let may_move_on = |now| is_movable && retries.may_move_on(now);
+                    outbound.waiting.wait(&attempt.lease, now, sent, may_move_on).await
+                };
                 attempt.count_sent(upload.given());
+                let Some(outcome) = outcome else {
+                    retries.moved_on(&attempt.lease);
+                    now = Time::now();
+                    continue;
+                };
                 match outcome {
                     Ok(response) => {
                         retries.conclude(head, true);
@@ -79,7 +90,7 @@ pub fn serve(
             retries.conclude(head, false);
             let may_fall_back = refusal == Some(Refusal::Nobody) && retries.all_unsent();
             match pool.fallback.filter(|_| may_fall_back) {
-                Some(fallback) => pool = &state.pools[fallback],
+                Some(fallback) => routed.pool = fallback,
                 None => {
                     let refused = Error::Refused(refusal.unwrap_or(Refusal::Nobody));
                     return Err(retries.last_failure().map_or(refused, Error::Backend));

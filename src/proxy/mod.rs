@@ -36,6 +36,8 @@ pub use reply::{Reply, Tunnel};
 pub use request::Received;
 pub use respond::note_unparsable;
 
+use crate::clock::Time;
+use crate::fleet::Waiting;
 use crate::upstream::Connections;
 use filter::FilterLayer;
 use respond::RespondLayer;
@@ -57,12 +59,27 @@ impl<S> Proxy for S where
 {
 }
 
-pub fn stack(connections: Rc<Connections>) -> impl Proxy {
+/// One worker's dealings with backends.
+#[derive(Default)]
+pub struct Outbound {
+    connections: Connections,
+    waiting: Waiting,
+}
+
+impl Outbound {
+    /// Called several times a second.
+    pub fn sweep(&self, now: Time) {
+        self.connections.sweep(now);
+        self.waiting.sweep(now);
+    }
+}
+
+pub fn stack(outbound: Rc<Outbound>) -> impl Proxy {
     ServiceBuilder::new()
         .layer(RespondLayer)
         .layer(FilterLayer(check::Check))
         .layer(FilterLayer(forwarded::Forwarded))
         .layer(FilterLayer(max_forwards::MaxForwards))
         .layer(FilterLayer(route::Route))
-        .service_fn(move |routed| forward::serve(routed, connections.clone()))
+        .service_fn(move |routed| forward::serve(routed, outbound.clone()))
 }

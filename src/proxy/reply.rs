@@ -8,7 +8,8 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::error::Error;
 use super::record::Record;
-use crate::fleet::Lease;
+use crate::clock::Time;
+use crate::fleet::{self, Lease};
 use crate::net::{KernelPipe, Stream};
 use crate::upstream::{Download, Fault};
 
@@ -16,8 +17,17 @@ pub struct Reply {
     download: Download,
     /// `None` for a response of limpet's own.
     lease: Option<Lease>,
+    /// `None` unless the body has yet to be counted as complete or cut.
+    streamed: Option<Streamed>,
     record: Record,
+    has_data: bool,
     shows_length: bool,
+}
+
+/// What is held against the backend if it cuts a body that was still on its way when the head came.
+pub(super) struct Streamed {
+    pub path: u64,
+    pub began: Time,
 }
 
 /// The backend's side of an upgraded connection.
@@ -31,12 +41,19 @@ pub struct Tunnel {
 impl Reply {
     pub(super) fn own(content: impl Into<Bytes>, record: &Record) -> Self {
         let download = Download::whole(content.into());
-        Self { download, lease: None, record: record.clone(), shows_length: true }
+        let record = record.clone();
+        Self { download, lease: None, streamed: None, record, has_data: false, shows_length: true }
     }
 
     #[inline]
-    pub(super) fn relayed(download: Download, lease: Lease, record: &Record) -> Self {
-        Self { download, lease: Some(lease), record: record.clone(), shows_length: true }
+    pub(super) fn relayed(
+        download: Download,
+        lease: Lease,
+        streamed: Option<Streamed>,
+        record: &Record,
+    ) -> Self {
+        let record = record.clone();
+        Self { download, lease: Some(lease), streamed, record, has_data: false, shows_length: true }
     }
 
     /// Makes HTTP/1.1 send the body in chunks.
@@ -73,7 +90,8 @@ impl Reply {
     }
 
     #[inline]
-    fn count(&self, bytes: usize) {
+    fn count(&mut self, bytes: usize) {
+        self.has_data |= bytes > 0;
         if let Some(lease) = &self.lease {
             lease.peer.counters.local().received.add(bytes as u64);
         }
@@ -81,9 +99,13 @@ impl Reply {
     }
 
     #[cold]
-    fn broke_off(&self, fault: &Fault) {
+    fn broke_off(&mut self, fault: &Fault) {
+        let streamed = self.streamed.take();
         if let (Fault::Backend(failure), Some(lease)) = (fault, &self.lease) {
             lease.peer.failed(&lease.name, failure);
+            if let Some(Streamed { path, began }) = streamed {
+                fleet::body_was_cut(lease, path, began, failure);
+            }
         }
         self.record.note(|entry| {
             entry.error = Some(Error::from(fault).explain().kind.label());
@@ -125,8 +147,15 @@ impl Body for Reply {
 impl Drop for Reply {
     #[inline]
     fn drop(&mut self) {
+        let is_complete = || self.download.remaining() == Some(0) || self.download.has_ended();
+        if let (Some(_), Some(lease)) = (&self.streamed, &self.lease)
+            && self.has_data
+            && is_complete()
+        {
+            lease.peer.bodies.completed(Time::now());
+        }
         self.record.note(|entry| {
-            if self.download.remaining() != Some(0) && !self.download.has_ended() {
+            if !is_complete() {
                 let cause = || "the client left or stalled before the end of the body".to_owned();
                 entry.details.get_or_insert_with(cause);
             }

@@ -41,7 +41,7 @@ impl<'a> Retries<'a> {
         self.last_failure
     }
 
-    /// Whether no backend has acted on the request.
+    /// Whether no backend has acted on the request, apart from any that it has moved on from.
     pub fn all_unsent(&self) -> bool {
         self.suspects.is_empty()
     }
@@ -64,7 +64,7 @@ impl<'a> Retries<'a> {
             }
             self.suspects.push((backend.clone(), failure));
         } else if failure.delivery == Delivery::Unsent {
-            fleet::blame(pool, backend, Strike::Unreachable, &failure);
+            fleet::blame(backend, Strike::Unreachable, &failure);
         }
 
         if matches!(kind, FailureKind::Refused | FailureKind::Dns) && self.refusals < FREE_REFUSALS
@@ -79,6 +79,30 @@ impl<'a> Retries<'a> {
         let is_affordable = !was_sent || pool.live.budget.allows_retry();
         pool.live.counters.local().retries_denied.add((!is_affordable).into());
         is_affordable
+    }
+
+    /// Whether the request has somewhere better to go than a backend that has been taken out.
+    pub fn may_move_on(&self, now: Time) -> bool {
+        let pool = self.pool;
+        self.retries < *pool.config.retries
+            && (pool.live.snapshot.load().has_room_outside(&self.tried, now)
+                || (pool.fallback.is_some() && self.all_unsent() && self.has_nobody(now)))
+    }
+
+    fn has_nobody(&self, now: Time) -> bool {
+        let live = &self.pool.live;
+        let picked = live.snapshot.load().pick(None, &self.tried, &live.rotation, now);
+        matches!(picked, Err(Refusal::Nobody))
+    }
+
+    /// The request has stopped waiting for a backend that was taken out. The budget is not charged,
+    /// so that all the requests which that backend held can move on.
+    pub fn moved_on(&mut self, backend: &Arc<Backend>) {
+        let cause = "it was taken out while the request waited for it";
+        backend.peer.failed(&backend.name, &Failure::sent(FailureKind::Timeout, cause));
+        self.tried.push(backend.clone());
+        self.last_failure = Some(FailureKind::Timeout);
+        self.retries += 1;
     }
 
     /// After the last allowed attempt: why there could have been no other, if that is so. A pool
@@ -96,7 +120,7 @@ impl<'a> Retries<'a> {
     pub fn conclude(&self, request: &Parts, was_answered: bool) {
         if was_answered || self.suspects.len() == 1 {
             for (backend, failure) in &self.suspects {
-                fleet::blame(self.pool, backend, Strike::Unanswered(identity(request)), failure);
+                fleet::blame(backend, Strike::Unanswered(identity(request)), failure);
             }
         }
     }

@@ -16,8 +16,7 @@ use super::worker::Worker;
 use crate::clock::Time;
 use crate::fleet::Fleet;
 use crate::net::local_runtime;
-use crate::proxy;
-use crate::upstream::Connections;
+use crate::proxy::{self, Outbound};
 
 const SWEEP_EVERY: Duration = Duration::from_millis(250);
 
@@ -78,8 +77,8 @@ async fn work(
     mut stopped: watch::Receiver<bool>,
 ) {
     let worker = Rc::new(Worker::new(fleet));
-    let connections = Rc::new(Connections::default());
-    let (proxy, owner) = (proxy::stack(connections.clone()), worker.clone());
+    let outbound = Rc::new(Outbound::default());
+    let (proxy, owner) = (proxy::stack(outbound.clone()), worker.clone());
     let serve =
         move |accepted| drop(spawn_local(lifecycle::serve(accepted, owner.clone(), proxy.clone())));
     if let Some(acceptor) = acceptor {
@@ -93,7 +92,7 @@ async fn work(
             _ = sweeps.tick() => {
                 // Looking at the state also lets go of an old one, on a worker that has no requests.
                 worker.state();
-                connections.sweep(Time::now());
+                outbound.sweep(Time::now());
             }
         }
     }

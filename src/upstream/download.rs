@@ -97,6 +97,16 @@ impl Download {
         }
     }
 
+    /// Its length, if none of it is still to come from the backend.
+    #[inline]
+    pub fn whole_length(&self) -> Option<usize> {
+        match &self.0 {
+            Source::Whole(data) => Some(data.len()),
+            Source::Upgraded(_) => Some(0),
+            Source::Direct(_) | Source::Piped(_) => None,
+        }
+    }
+
     /// The bytes that are still to come, if that is known.
     #[inline]
     pub fn remaining(&self) -> Option<u64> {

@@ -85,6 +85,12 @@ impl Upload {
         self.0.as_ref().is_none_or(|state| state.kept.is_some())
     }
 
+    /// Whether that will hold however much of the body the present attempt takes.
+    #[inline]
+    pub fn will_be_kept(&self) -> bool {
+        self.length().is_some_and(|length| length <= Self::MAX_KEPT as u64)
+    }
+
     /// The bytes that the present attempt has taken.
     pub fn given(&self) -> u64 {
         self.0.as_ref().map_or(0, |state| state.attempt.given)

@@ -30,4 +30,5 @@ mod telemetry;
 mod timeouts;
 mod transports;
 mod trust;
+mod useless;
 mod vectors;

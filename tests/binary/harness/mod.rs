@@ -1,6 +1,7 @@
 //! Starts limpet, backends and clients on loopback, each on a port of its own.
 
 mod backend;
+mod cache;
 mod client;
 pub mod frames;
 mod limpet;
@@ -11,6 +12,7 @@ pub mod tls;
 use std::time::{Duration, Instant};
 
 pub use backend::{Backend, raw_backend, raw_backend_with};
+pub use cache::{Cache, Condition};
 pub use client::{Answer, Body, Client, Raw, Version, channel, full, request};
 pub use limpet::{Limpet, Scratch};
 pub use notes::Notes;

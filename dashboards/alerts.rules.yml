@@ -10,6 +10,13 @@ groups:
         annotations:
           summary: "{{ $labels.backend }} in {{ $labels.pool }} is down; the status page says why."
 
+      - alert: LimpetCacheMustBeEmptied
+        # One replica's word is enough, since each keeps only the purges that were sent to it.
+        expr: max by (job, pool, backend) (limpet_backend_must_be_emptied) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.backend }} in {{ $labels.pool }} has missed purges and may serve old objects; empty it."
+
       - alert: LimpetPoolFailingOpen
         expr: max by (job, pool) (limpet_pool_failing_open) == 1
         for: 1m

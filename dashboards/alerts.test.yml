@@ -17,6 +17,19 @@ tests:
           - exp_labels: {severity: warning, pool: p, backend: a}
             exp_annotations:
               summary: "a in p is down; the status page says why."
+  - name: one of two replicas knows that a cache has missed purges
+    interval: 1m
+    input_series:
+      - {series: 'limpet_backend_must_be_emptied{instance="1",pool="p",backend="a"}', values: 0x4 1x10}
+      - {series: 'limpet_backend_must_be_emptied{instance="2",pool="p",backend="a"}', values: 0x15}
+    alert_rule_test:
+      - {alertname: LimpetCacheMustBeEmptied, eval_time: 4m}
+      - alertname: LimpetCacheMustBeEmptied
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, pool: p, backend: a}
+            exp_annotations:
+              summary: "a in p has missed purges and may serve old objects; empty it."
   - name: a pool fails open
     interval: 1m
     input_series:

@@ -9,7 +9,7 @@ use super::exposition::{Family, Labels};
 use super::pieces::Parts;
 use super::view::{BackendView, PoolView};
 use crate::clock::Time;
-use crate::fleet::{Pool, State};
+use crate::fleet::{Pool, PurgeSummary, State};
 use crate::telemetry::{BackendCounters, LATENCY_BOUNDS, PoolCounters};
 
 /// What a scrape has read of one pool. Its backends are listed apart.
@@ -31,7 +31,7 @@ const BACKEND_FAMILIES: &[Family<BackendView>] = &[
     ),
     Family::gauge(
         "limpet_backend_up",
-        "Whether it passes its probes and is not ejected.",
+        "Whether it passes its probes, is not ejected, and its keys are not withheld.",
         |view, series| series.value(view.seat.backend.is_healthy(Time::now())),
     ),
     Family::gauge(
@@ -51,6 +51,19 @@ const BACKEND_FAMILIES: &[Family<BackendView>] = &[
         "limpet_backend_warm_up_ratio",
         "How much of its warm-up is done.",
         |view, series| series.value(view.warm_up.unwrap_or(1.0)),
+    ),
+    Family::gauge("limpet_backend_purges_owed", "Purges kept for a replay.", |view, series| {
+        series.value(purges(view).owed as f64)
+    }),
+    Family::counter(
+        "limpet_backend_purges_lost_total",
+        "Owed purges that were dropped.",
+        |view, series| series.value(purges(view).lost_total as f64),
+    ),
+    Family::gauge(
+        "limpet_backend_must_be_emptied",
+        "Whether it gets keys although it may hold objects that were purged.",
+        |view, series| series.value(purges(view).must_be_emptied),
     ),
     Family::counter(
         "limpet_backend_requests_total",
@@ -184,6 +197,10 @@ impl PoolFigures {
             counters: pool.live.counters.total(),
         }
     }
+}
+
+fn purges(view: &BackendView) -> PurgeSummary {
+    view.seat.backend.peer.purges.summary()
 }
 
 fn traffic(view: &BackendView) -> BackendCounters {

@@ -9,7 +9,7 @@ use super::pieces::Parts;
 use super::view::{BackendView, PoolView};
 use crate::balance::{Probed, Reason};
 use crate::clock::Time;
-use crate::fleet::{Pool, Seat, State};
+use crate::fleet::{Pool, PurgeSummary, Seat, State};
 use crate::telemetry::{self, Counter};
 use crate::{balance, key};
 
@@ -146,6 +146,7 @@ fn backend(BackendView { seat, cap, share, warm_up }: &BackendView) -> Value {
     let (state, reason) = condition(seat, *warm_up, now);
     let (peer, in_flight) = (&seat.backend.peer, seat.backend.in_flight());
     let counters = peer.counters.total();
+    let purges = peer.purges.summary();
     json!({
         "name": seat.backend.name,
         "address": peer.target.load().address.written,
@@ -158,6 +159,8 @@ fn backend(BackendView { seat, cap, share, warm_up }: &BackendView) -> Value {
         "cap": cap,
         "share": share,
         "warm_up": warm_up,
+        "purges_owed": purges.owed,
+        "must_be_emptied": purges.must_be_emptied,
         "picks": object(counters.picks.labelled()),
         "cache": object(counters.cache.labelled()),
     })
@@ -173,9 +176,15 @@ fn condition(seat: &Seat, warm_up: Option<f64>, now: Time) -> (&'static str, Str
         (Probed::Pending, _) => ("pending", "waiting for its first probe".into()),
         (Probed::Down, _) => ("down", probe_reason),
         _ if seat.backend.is_ejected(now) => ("ejected", ejection_reason),
+        _ if seat.backend.is_withheld() => ("withheld", owing(&seat.backend.peer.purges.summary())),
         _ if warm_up.is_some() => ("warming", "taking its keys one by one".into()),
         _ => ("up", probe_reason),
     }
+}
+
+fn owing(PurgeSummary { owed, last_failure, .. }: &PurgeSummary) -> String {
+    let progress = if last_failure.is_empty() { "they are being replayed" } else { last_failure };
+    format!("purges owed: {owed}; {progress}")
 }
 
 fn object<'a>(counters: impl Iterator<Item = (&'static str, &'a Counter)>) -> Value {

@@ -38,6 +38,7 @@ pub async fn answer(request: Parts, control: Rc<Control>) -> Response {
     let allowed: &[Method] = match path[..] {
         ["api", "reload"] => &[Method::POST],
         ["api", "pools", _, "backends", _, "drain"] => &[Method::PUT, Method::DELETE],
+        ["api", "pools", _, "backends", _, "purges"] => &[Method::DELETE],
         _ => &[Method::GET, Method::HEAD],
     };
     if !allowed.contains(&request.method) {
@@ -109,8 +110,11 @@ async fn in_pool(
             }
             Box::new(move |pool| Some(report::lookup(pool, &key)))
         }
-        ["backends", backend] | ["backends", backend, "drain"] => {
-            if !request.method.is_safe() {
+        ["backends", backend] | ["backends", backend, "drain" | "purges"] => {
+            if let [_, _, "purges"] = path {
+                let snapshot = state.pools[place].live.snapshot.load();
+                snapshot.seat(backend).inspect(|seat| seat.backend.forget_purges());
+            } else if let [_, _, "drain"] = path {
                 match control.set_drained(name, backend, request.method == Method::PUT).await {
                     Ok(()) | Err(DrainError::Unknown) => {}
                     Err(cause) => return error(StatusCode::CONFLICT, cause),

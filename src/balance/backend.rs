@@ -17,6 +17,8 @@ pub struct Backend<T> {
     usable_from: AtomicU64,
     warms_up: AtomicBool,
     suspect: AtomicBool,
+    /// It may hold objects that have been purged, so it gets keys only if nobody else can take them.
+    withheld: AtomicBool,
 }
 
 /// One request's claim on a backend. Dropping it lowers the count that taking it raised.
@@ -32,6 +34,7 @@ impl<T> Backend<T> {
             usable_from: AtomicU64::new(0),
             warms_up: AtomicBool::new(false),
             suspect: AtomicBool::new(false),
+            withheld: AtomicBool::new(false),
         };
         backend.health(|_| ());
         Arc::new(backend)
@@ -41,19 +44,36 @@ impl<T> Backend<T> {
         self.in_flight.load(Relaxed)
     }
 
-    /// Passes its probes and is not ejected.
+    /// Passes its probes, is not ejected, and its keys are not withheld.
     pub fn is_healthy(&self, now: Time) -> bool {
         self.usable_from() <= now
     }
 
     /// Passes its probes, but is out for failing real requests.
     pub fn is_ejected(&self, now: Time) -> bool {
-        !self.is_healthy(now) && self.usable_from() != Time::NEVER
+        (now.0 + 1..Time::NEVER.0).contains(&self.usable_from.load(Relaxed))
     }
 
-    /// Has not passed its probes, or is ejected.
+    /// Has not passed its probes, or is ejected. Unlike one whose keys are only withheld, it is not
+    /// expected to answer.
     pub fn is_out(&self, now: Time) -> bool {
         self.usable_from.load(Relaxed) > now.0
+    }
+
+    pub fn is_withheld(&self) -> bool {
+        self.withheld.load(Relaxed)
+    }
+
+    pub fn withhold(&self) {
+        self.withheld.store(true, Relaxed);
+    }
+
+    /// Gives its keys back. With `warm_up` it takes them gradually, as after a recovery.
+    pub fn release(&self, warm_up: bool, now: Time) {
+        if warm_up {
+            self.health(|health| health.begin_warm_up(now));
+        }
+        self.withheld.store(false, Relaxed);
     }
 
     /// Reads or changes the backend's health.
@@ -74,7 +94,7 @@ impl<T> Backend<T> {
     }
 
     pub(super) fn usable_from(&self) -> Time {
-        Time(self.usable_from.load(Relaxed))
+        if self.is_withheld() { Time::NEVER } else { Time(self.usable_from.load(Relaxed)) }
     }
 
     /// When its latest return to health began a warm-up, if it did.

@@ -15,7 +15,26 @@ pub struct Bound<'a, T> {
 struct Totals {
     in_flight: u64,
     weight: u64,
-    failing_open: bool,
+    serving: Serving,
+}
+
+/// Which backends serve: the first of these groups that has anybody.
+#[derive(Clone, Copy, PartialEq)]
+enum Serving {
+    Healthy,
+    /// Those whose keys are withheld. Old content is better than none.
+    Withheld,
+    Everybody,
+}
+
+impl Serving {
+    fn includes<T>(self, seat: &Seat<T>, now: Time) -> bool {
+        match self {
+            Self::Healthy => seat.backend.is_healthy(now),
+            Self::Withheld => !seat.backend.is_out(now),
+            Self::Everybody => true,
+        }
+    }
 }
 
 impl<'a, T> Bound<'a, T> {
@@ -24,12 +43,13 @@ impl<'a, T> Bound<'a, T> {
     }
 
     pub fn is_usable(&mut self, seat: &Seat<T>) -> bool {
-        seat.weight > 0 && (seat.backend.is_healthy(self.now) || self.is_failing_open())
+        seat.weight > 0
+            && (seat.backend.is_healthy(self.now) || self.totals().serving.includes(seat, self.now))
     }
 
     /// Nobody is healthy, and the pool serves as if everybody were.
     pub fn is_failing_open(&mut self) -> bool {
-        self.totals().failing_open
+        self.totals().serving == Serving::Everybody
     }
 
     /// The load at which the backend takes no more, or `None` if nothing limits it.
@@ -70,19 +90,19 @@ impl<'a, T> Bound<'a, T> {
 
     fn totals(&mut self) -> Totals {
         *self.totals.get_or_insert_with(|| {
-            let sum = |failing_open| {
-                let mut totals = Totals { in_flight: 0, weight: 0, failing_open };
+            let sum = |serving: Serving| {
+                let mut totals = Totals { in_flight: 0, weight: 0, serving };
                 for seat in &self.snapshot.seats {
-                    if seat.weight > 0 && (failing_open || seat.backend.is_healthy(self.now)) {
+                    if seat.weight > 0 && serving.includes(seat, self.now) {
                         totals.in_flight += u64::from(seat.backend.in_flight());
                         totals.weight += u64::from(seat.weight);
                     }
                 }
-                totals.failing_open &= totals.weight > 0;
-                totals
+                Some(totals).filter(|totals| totals.weight > 0)
             };
-            let healthy = sum(false);
-            if healthy.weight == 0 && self.snapshot.rules.fail_open { sum(true) } else { healthy }
+            (sum(Serving::Healthy).or_else(|| sum(Serving::Withheld)))
+                .or_else(|| self.snapshot.rules.fail_open.then(|| sum(Serving::Everybody))?)
+                .unwrap_or(Totals { in_flight: 0, weight: 0, serving: Serving::Healthy })
         })
     }
 }

@@ -168,6 +168,11 @@ impl Health {
         is_unchanged
     }
 
+    pub(super) fn begin_warm_up(&mut self, now: Time) {
+        self.up_since = now;
+        self.warm_up = true;
+    }
+
     pub(super) fn answered(&mut self) {
         self.strikes.clear();
     }

@@ -164,7 +164,8 @@ impl<T> Snapshot<T> {
     }
 
     /// Serves requests without a key, and those for which nobody had room under the bound: the bound
-    /// must never fail a request. An ejected backend is better than none.
+    /// must never fail a request. A backend whose keys are withheld is better than none, and so
+    /// is an ejected one.
     fn least_loaded(
         &self,
         is_new: impl Fn(&Seat<T>) -> bool,
@@ -174,6 +175,11 @@ impl<T> Snapshot<T> {
         let mut bound = self.bound(now);
         let untried = || self.seats.iter().filter(|seat| seat.weight > 0 && is_new(seat));
         let mut seats: Vec<_> = untried().filter(|seat| bound.is_usable(seat)).collect();
+        if !seats.iter().any(|seat| seat.is_below_max(seat.backend.in_flight())) {
+            let is_only_withheld =
+                |backend: &Backend<T>| backend.is_withheld() && !backend.is_out(now);
+            seats.extend(untried().filter(|seat| is_only_withheld(&seat.backend)));
+        }
         if seats.is_empty() && self.rules.fail_open {
             seats.extend(untried().filter(|seat| seat.backend.is_ejected(now)));
         }

@@ -247,5 +247,15 @@ section! {
             Cidr(Ipv4Net::new_assert(Ipv4Addr::new(127, 0, 0, 0), 8).into()),
             Cidr(IpAddr::from(Ipv6Addr::LOCALHOST).into()),
         ],
+        /// The statuses that count as done. A cache without the object says 404, or with nginx 412.
+        statuses: Vec<Range> = vec![Range(200..=299), Range(404..=404), Range(412..=412)],
+        /// Missed purges that are kept for each backend.
+        replay: Count<0, 1_000_000> = Count(10_000),
+    }
+}
+
+impl Broadcast {
+    pub fn is_done(&self, status: http::StatusCode) -> bool {
+        Range::any_contains(&self.statuses, status.as_u16())
     }
 }

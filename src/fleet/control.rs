@@ -124,6 +124,7 @@ impl Control {
             // No lock is needed: snapshots are stored only by this thread, and never across an await.
             for Pool { live, .. } in &self.fleet.state.load().pools {
                 live.hot_keys.tick(Time::now());
+                live.recipients.tick(Time::now());
                 if let Some(tidied) = live.snapshot.load().tidied(Time::now()) {
                     live.snapshot.store(tidied.into());
                 }

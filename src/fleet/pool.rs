@@ -7,6 +7,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use tracing::warn;
 
 use super::ejection::{Asking, Bodies, LastHeard};
+use super::purges::{OwedPurges, Recipients};
 use crate::balance::{self, RetryBudget};
 use crate::clock::Time;
 use crate::config;
@@ -31,6 +32,7 @@ pub struct Live {
     pub snapshot: ArcSwap<Snapshot>,
     /// The newest settings, for work that outlasts the request which began it.
     pub(super) config: ArcSwap<config::Pool>,
+    pub recipients: Recipients,
     pub budget: RetryBudget,
     pub rotation: AtomicUsize,
     pub counters: PerThread<PoolCounters>,
@@ -48,6 +50,7 @@ pub struct Peer {
     pub counters: PerThread<BackendCounters>,
     pub last_heard: LastHeard,
     pub bodies: Bodies,
+    pub purges: OwedPurges,
     pub(super) live: Weak<Live>,
     pub(super) asking: Asking,
     failure_log: Throttle,
@@ -58,6 +61,7 @@ impl Live {
         Arc::new(Self {
             snapshot: ArcSwap::from_pointee(snapshot),
             config: config.into(),
+            recipients: Recipients::default(),
             budget: RetryBudget::default(),
             rotation: AtomicUsize::new(0),
             counters: PerThread::default(),
@@ -76,6 +80,7 @@ impl Peer {
             counters: PerThread::default(),
             last_heard: LastHeard::default(),
             bodies: Bodies::default(),
+            purges: OwedPurges::default(),
             live: Arc::downgrade(live),
             asking: Asking::default(),
             failure_log: Throttle::new(),

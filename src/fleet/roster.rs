@@ -158,6 +158,8 @@ impl Draft {
             log_change(&name, old, &roster);
         }
         roster.live.config.store(config.clone());
+        let earlier = old.map_or(&config, |old| &old.inputs.config);
+        roster.live.recipients.update(&seats, earlier, &config, now);
         let next = roster.live.snapshot.load().next(seats, placement, config.rules(), now);
         roster.live.snapshot.store(next.into());
         roster

@@ -30,8 +30,8 @@ pub fn serve(
         loop {
             let pool = &state.pools[routed.pool];
             if let Some(settings) = broadcast::applies(pool, &routed.request) {
-                let (request, connections) = (&mut routed.request, &outbound.connections);
-                return Box::pin(broadcast::serve(request, pool, settings, connections)).await;
+                let Routed { request, pool } = routed;
+                return Box::pin(broadcast::serve(request, pool, settings, outbound)).await;
             }
             let Request { head, upload, hop, client_ip, arrival } = &mut routed.request;
             let (key, new_cookie) = session::key(&pool.config, &request::facts(head, *client_ip));

@@ -120,13 +120,18 @@ impl Server {
             // The port is the successor's now; our failing readiness must not be taken for its own.
             admin.close();
         }
+        let recipients = || state.pools.iter().map(|pool| &pool.live.recipients);
+        // A purge goes on after its sender has gone, and so after its connection.
+        let is_idle =
+            || state.metrics.connections.get() == 0 && !recipients().any(|pool| pool.is_busy());
         let drained = async {
             workers.stop().await;
-            until(|| state.metrics.connections.get() == 0, state.config.timeouts.shutdown.0).await;
+            until(is_idle, state.config.timeouts.shutdown.0).await;
         };
         if !is_urgent {
             tokio::select! { () = drained => {}, () = stop.next() => {} }
         }
+        recipients().for_each(|pool| pool.log_what_is_owed());
         match state.metrics.connections.get() {
             0 => info!("stopped"),
             connections => warn!(connections, "stopped with connections still open"),

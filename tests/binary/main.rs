@@ -23,6 +23,7 @@ mod large;
 mod lifecycle;
 mod load;
 mod progress;
+mod purges;
 mod reload;
 mod requests;
 mod sign_in;

@@ -87,7 +87,8 @@ function showPool(pool) {
 
 function showBackends(backends, seconds) {
   const many = backends.length > MAX_ROWS;
-  const troubledFirst = (a, b) => (a.state === "up") - (b.state === "up") || b.in_flight - a.in_flight;
+  const isWell = (backend) => backend.state === "up" && !backend.must_be_emptied;
+  const troubledFirst = (a, b) => isWell(a) - isWell(b) || b.in_flight - a.in_flight;
   const shown = many ? backends.toSorted(troubledFirst).slice(0, MAX_ROWS) : backends;
   const scale = 1.1 * Math.max(1, ...shown.flatMap((backend) => [backend.in_flight, backend.cap ?? 0]));
   const number = (label, text) => {
@@ -101,9 +102,10 @@ function showBackends(backends, seconds) {
     name.title = backend.address;
     const state = backend.state === "warming" ? `warming ${Math.floor(100 * backend.warm_up)}%` : backend.state;
     const reason = backend.state === "up" ? "" : backend.reason;
+    const stale = backend.must_be_emptied ? [element("span", "state down", "must be emptied")] : [];
     return element("tr", "",
       name,
-      element("td", "", element("span", `state ${backend.state}`, state), " ", element("span", "quiet", reason)),
+      element("td", "", element("span", `state ${backend.state}`, state), " ", ...stale, element("span", "quiet", reason)),
       element("td", "", loadBar(backend, scale)),
       number("Keys", percent(backend.share)),
       number("Req/s", rate(sum(backend.picks) / seconds)),

@@ -36,6 +36,13 @@ pub fn check(pool: &Pool) -> Result<(), Problem> {
         check_discovery(pool, discovery).map_err(|problem| problem.within(&[&"discovery"]))?;
     }
     check_health(pool)?;
+    require!(
+        pool.broadcast.as_ref().is_none_or(|broadcast| {
+            !broadcast.statuses.is_empty() && are_statuses(&broadcast.statuses)
+        }),
+        ["broadcast", "statuses"],
+        "write statuses from 100 to 599, such as [2xx, 404, 412]"
+    );
     Placement::check(pool.scheme(), &pool.members(&pool.backends)).map_err(|error| {
         match (error.member, pool.scheme()) {
             (Some(n), _) => Problem::new(&[&"backends", &n], error),
@@ -193,10 +200,11 @@ fn check_discovery(pool: &Pool, discovery: &Discovery) -> Result<(), Problem> {
     Ok(())
 }
 
+fn are_statuses(ranges: &[Range]) -> bool {
+    ranges.iter().all(|range| *range.0.start() >= 100 && *range.0.end() <= 599)
+}
+
 fn check_health(pool: &Pool) -> Result<(), Problem> {
-    let are_statuses = |ranges: &[Range]| {
-        ranges.iter().all(|range| *range.0.start() >= 100 && *range.0.end() <= 599)
-    };
     if let Some(check) = &*pool.health_check {
         let is_path = |path: &String| path.starts_with('/') && path.parse::<PathAndQuery>().is_ok();
         require!(

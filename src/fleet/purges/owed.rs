@@ -1,0 +1,281 @@
+//! A backend's backlog as all threads share it. Every change to it is carried over to the backend's
+//! health and to the log, and starts a replay if one is needed.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tracing::{error, info, warn};
+
+use super::backlog::{Backlog, Entry, MAX_BYTES, MAX_WITHHELD};
+use super::{Answer, Purge, replay};
+use crate::clock::Time;
+use crate::fleet::Backend;
+
+/// The most purges that may await one backend's answer. Senders need not wait for theirs, so
+/// nothing else would limit them. More are owed without being sent.
+const MAX_UNDER_WAY: u32 = 1024;
+
+/// A backend that only said 503 for less than this still has its objects, and its stand-ins have
+/// hardly any of them. So it gets its keys back at once, without a warm-up.
+const BRIEF: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct OwedPurges {
+    state: Mutex<State>,
+    /// Tells purges that are waiting for the replay to look again.
+    changed: Notify,
+    /// Cuts the replay's pause short.
+    pub(super) hurry: Notify,
+    under_way: AtomicU32,
+    lost_total: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub backlog: Backlog<Arc<Purge>>,
+    pub presence: Presence,
+    pub is_replaying: bool,
+    /// It neither answers nor refuses, so waiting for it would be in vain.
+    pub is_silent: bool,
+    /// Counts the tries that failed.
+    pub failures: u64,
+    /// Why the latest try failed. Empty if it did not.
+    pub last_failure: String,
+    withheld_since: Option<Time>,
+    /// It has failed to answer while its keys were withheld, so it may have been restarted.
+    was_away: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Presence {
+    #[default]
+    Member,
+    /// It has left DNS. Nothing is sent to it, since its address may now be another machine's.
+    Absent,
+    Removed,
+}
+
+/// Whether a new purge may be sent to a backend.
+pub enum Readiness<'a> {
+    Ready {
+        _counted: UnderWay<'a>,
+    },
+    /// The purge must be owed unsent, for this reason.
+    Behind(String),
+    NotAMember,
+}
+
+/// Counts a purge as awaiting the backend's answer until it is dropped.
+pub struct UnderWay<'a>(&'a AtomicU32);
+
+/// What the API and the metrics show.
+pub struct PurgeSummary {
+    pub owed: usize,
+    pub lost_total: u64,
+    pub must_be_emptied: bool,
+    pub last_failure: String,
+}
+
+impl OwedPurges {
+    pub fn summary(&self) -> PurgeSummary {
+        let state = self.state();
+        PurgeSummary {
+            owed: state.backlog.len(),
+            lost_total: self.lost_total.load(Relaxed),
+            must_be_emptied: state.backlog.may_be_stale(),
+            last_failure: state.last_failure.clone(),
+        }
+    }
+
+    /// Lets earlier purges go first, but waits for them only until `deadline`. If the first of them
+    /// fails, the new one is tried all the same: the fault may be that purge's own.
+    pub async fn readiness(&self, deadline: Time) -> Readiness<'_> {
+        let mut failures_before = None;
+        loop {
+            let changed = self.changed.notified();
+            let behind = {
+                let state = self.state();
+                let has_failed_again =
+                    *failures_before.get_or_insert(state.failures) < state.failures;
+                let behind = || format!("it is still owed {} earlier purges", state.backlog.len());
+                if state.presence != Presence::Member {
+                    return Readiness::NotAMember;
+                } else if state.is_silent && state.backlog.len() > 0 {
+                    return Readiness::Behind(format!("it does not answer, and {}", behind()));
+                } else if !state.backlog.withholds() || has_failed_again {
+                    return self.begin_delivery();
+                }
+                behind()
+            };
+            self.hurry.notify_one();
+            if tokio::time::timeout_at(deadline.instant().into(), changed).await.is_err() {
+                return Readiness::Behind(behind);
+            }
+        }
+    }
+
+    fn begin_delivery(&self) -> Readiness<'_> {
+        let raise = |count| (count < MAX_UNDER_WAY).then_some(count + 1);
+        match self.under_way.fetch_update(Relaxed, Relaxed, raise) {
+            Ok(_) => Readiness::Ready { _counted: UnderWay(&self.under_way) },
+            Err(_) => Readiness::Behind(format!("it has yet to answer {MAX_UNDER_WAY} purges")),
+        }
+    }
+
+    /// Whether a replay is under way that the backend is taking.
+    pub fn is_catching_up(&self) -> bool {
+        let state = self.state();
+        state.is_replaying && !state.is_silent && state.last_failure.is_empty()
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Backend {
+    /// Records what came of a new purge, and says whether it is now owed. `answer` is `None` if it was
+    /// not sent. At most `limit` purges are kept.
+    pub fn record_purge(
+        self: &Arc<Self>,
+        purge: &Arc<Purge>,
+        answer: Option<&Answer>,
+        limit: usize,
+    ) -> bool {
+        self.change_purges(|state, now| {
+            if let Some(Answer::Settled(_)) = answer {
+                state.backlog.settled(purge.number);
+                return false;
+            } else if state.presence == Presence::Removed {
+                return false;
+            }
+            let entry = Entry { number: purge.number, bytes: purge.bytes, purge: purge.clone() };
+            state.backlog.add(entry, limit, now);
+            match answer {
+                Some(Answer::Missing(cause)) => state.missed(cause),
+                Some(_) => state.was_unavailable(now),
+                None => {}
+            }
+            limit > 0
+        })
+    }
+
+    /// The operator has emptied the cache, so nothing that it has missed matters any more.
+    pub fn forget_purges(self: &Arc<Self>) {
+        self.change_purges(|state, _| state.backlog = Backlog::default());
+    }
+
+    pub(super) fn set_presence(self: &Arc<Self>, presence: Presence) {
+        self.change_purges(|state, _| {
+            state.presence = presence;
+            state.was_away = true;
+            state.backlog.unreachable();
+            if presence == Presence::Removed {
+                state.backlog = Backlog::default();
+            }
+        });
+    }
+
+    pub(super) fn change_purges<R>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut State, Time) -> R,
+    ) -> R {
+        let (purges, now) = (&self.peer.purges, Time::now());
+        let mut state = purges.state();
+        let (was_stale, lost_before) = (state.backlog.may_be_stale(), state.backlog.lost());
+        let was_member = state.presence == Presence::Member;
+        let result = change(&mut state, now);
+        purges.lost_total.fetch_add(state.backlog.lost().saturating_sub(lost_before), Relaxed);
+
+        self.update_withholding(&mut state, now);
+        let is_member = state.presence == Presence::Member;
+        let is_news = !was_stale
+            || (lost_before == 0 && state.backlog.lost() > 0)
+            || (is_member && !was_member);
+        if state.backlog.may_be_stale() && is_news {
+            self.log_staleness(&state);
+        } else if was_stale && !state.backlog.may_be_stale() && is_member {
+            info!(pool = self.peer.pool, backend = self.name, "cache need no longer be emptied");
+        }
+        if state.backlog.len() == 0 {
+            state.is_silent = false;
+        } else if is_member && !std::mem::replace(&mut state.is_replaying, true) {
+            tokio::task::spawn_local(replay::run(self.clone()));
+        }
+        drop(state);
+        purges.changed.notify_waiters();
+        result
+    }
+
+    fn update_withholding(&self, state: &mut State, now: Time) {
+        let (pool, backend) = (&self.peer.pool, &self.name);
+        match (state.withheld_since, state.backlog.withholds()) {
+            (None, true) => {
+                state.withheld_since = Some(now);
+                self.withhold();
+                if state.presence == Presence::Member {
+                    let cause = &state.last_failure;
+                    warn!(pool, backend, cause, "backend missed a purge; its keys are withheld");
+                }
+            }
+            (Some(since), false) => {
+                state.withheld_since = None;
+                let has_stand_in = || {
+                    let live = self.peer.live.upgrade();
+                    live.is_some_and(|live| live.snapshot.load().has_stand_in(now))
+                };
+                let warm_up = (state.was_away || now.since(since) >= BRIEF) && has_stand_in();
+                self.release(warm_up, now);
+                if state.backlog.len() == 0 && state.presence == Presence::Member {
+                    info!(pool, backend, "backend is owed no more purges");
+                }
+            }
+            _ => {}
+        }
+        state.was_away &= state.withheld_since.is_some() || state.presence == Presence::Absent;
+    }
+
+    fn log_staleness(&self, state: &State) {
+        let cause = match state.backlog.lost() {
+            0 => format!("it has not taken the purges that it is owed within {MAX_WITHHELD:?}"),
+            _ => format!(
+                "purges that it missed were dropped, for being past `broadcast.replay` or {} MiB, \
+                 or for failing again and again",
+                MAX_BYTES >> 20
+            ),
+        };
+        error!(
+            pool = self.peer.pool,
+            backend = self.name,
+            cause,
+            last_failure = state.last_failure,
+            "cache must be emptied: it may serve objects that were purged"
+        );
+    }
+}
+
+impl State {
+    pub fn missed(&mut self, cause: &str) {
+        self.was_away = true;
+        cause.clone_into(&mut self.last_failure);
+    }
+
+    pub fn was_unavailable(&mut self, asked_at: Time) {
+        self.answered(asked_at);
+        "it answered 503".clone_into(&mut self.last_failure);
+    }
+
+    pub fn answered(&mut self, asked_at: Time) {
+        self.is_silent = false;
+        self.backlog.answered(asked_at);
+    }
+}

@@ -30,6 +30,7 @@ use std::rc::Rc;
 use http::Response;
 use tower::{Service, ServiceBuilder};
 
+pub use broadcast::is_broadcast_anywhere;
 pub use client::Client;
 pub use error::ErrorType;
 pub use reply::{Reply, Tunnel};

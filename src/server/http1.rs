@@ -15,7 +15,8 @@ use super::bulk::{self, Ending};
 use super::connection::{Connection, Leftover, Takeover};
 use super::service::Service;
 use super::ticker::Ticker;
-use super::{close, tunnel};
+use super::{close, left_behind, tunnel};
+use crate::config::Config;
 use crate::net::Observed;
 use crate::proxy::{self, Proxy};
 
@@ -50,18 +51,9 @@ pub async fn serve<P: Proxy>(
 ) -> Outcome {
     let Connection { stream, activity, worker, sequence, .. } = &**connection;
     let mut http = {
-        let config = &worker.state().config;
-        let head_bytes = *config.limits.header_bytes as usize;
         let service =
             Service { connection: connection.clone(), is_multiplexed: false, proxy: proxy.clone() };
-        Builder::new()
-            .header_read_timeout(None)
-            // hyper would allocate a new buffer for each request to look for the close. We look.
-            .half_close(true)
-            .max_headers(*config.limits.header_fields as usize)
-            .max_header_size(head_bytes)
-            .max_buf_size(head_bytes.max(MAX_READ))
-            .preserve_header_case(config.preserve_header_case)
+        builder(&worker.state().config)
             .serve_connection(TokioIo::new(Observed(connection.clone())), service)
     };
     let end = poll_fn(|cx| {
@@ -97,12 +89,14 @@ pub async fn serve<P: Proxy>(
             proxy::note_unparsable(status_for(&cause), &cause, &connection.client, &worker.state());
             Box::pin(close::lingering(stream)).await;
         }
+        (End::Finished(Err(cause)), None) if left_behind::is_departure(&cause) => {
+            Box::pin(after_departure(connection, proxy)).await
+        }
+        (End::ClientLeft, None) => Box::pin(after_departure(connection, proxy)).await,
         (End::Finished(Err(cause)), _) => {
             debug!(peer = %connection.client.peer, %cause, "connection failed")
         }
-        (End::ClientLeft, _) => {
-            debug!(peer = %connection.client.peer, "client left before its response")
-        }
+        (End::ClientLeft, Some(_)) => {}
         (End::TakenOver | End::Finished(Ok(())), None) => {
             if finish(connection) {
                 Box::pin(close::lingering(stream)).await
@@ -112,6 +106,27 @@ pub async fn serve<P: Proxy>(
         }
     }
     Outcome::Closed
+}
+
+#[inline]
+fn builder(config: &Config) -> Builder {
+    let head_bytes = *config.limits.header_bytes as usize;
+    let mut builder = Builder::new();
+    builder
+        .header_read_timeout(None)
+        // hyper would allocate a new buffer for each request to look for the close. We look.
+        .half_close(true)
+        .max_headers(*config.limits.header_fields as usize)
+        .max_header_size(head_bytes)
+        .max_buf_size(head_bytes.max(MAX_READ))
+        .preserve_header_case(config.preserve_header_case);
+    builder
+}
+
+async fn after_departure<P: Proxy>(connection: &Rc<Connection>, proxy: &P) {
+    debug!(peer = %connection.client.peer, "client left before its response");
+    let http = builder(&connection.worker.state().config);
+    left_behind::pipelined_purges(connection, proxy, http).await
 }
 
 async fn take_over(

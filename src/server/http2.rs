@@ -1,5 +1,6 @@
 //! Serves HTTP/2 on a connection.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
@@ -12,6 +13,7 @@ use tracing::debug;
 
 use super::activity::Action;
 use super::connection::Connection;
+use super::left_behind::{EndHidden, STREAMS_TURN};
 use super::service::Service;
 use super::ticker::Ticker;
 use super::{close, stream_watch};
@@ -43,7 +45,9 @@ pub async fn serve<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mu
 /// Says whether the connection ended in good order, and not because its client had stalled.
 async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut Ticker) -> bool {
     let Connection { activity, worker, client, .. } = &**connection;
+    let has_ended = Rc::<Cell<bool>>::default();
     let mut http = pin!({
+        let io = EndHidden { io: Observed(connection.clone()), has_ended: has_ended.clone() };
         let config = &worker.state().config;
         let head_size = *config.limits.header_bytes + FIELD_OVERHEAD * *config.limits.header_fields;
         let service =
@@ -55,14 +59,16 @@ async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut
             .max_send_buf_size(SEND_BUFFER)
             // The exact limits are applied later. This leaves room to answer 431 on the one stream.
             .max_header_list_size(2 * head_size)
-            .serve_connection(TokioIo::new(Observed(connection.clone())), service)
+            .serve_connection(TokioIo::new(io), service)
     });
-    poll_fn(|cx| {
+    let is_orderly = poll_fn(|cx| {
         loop {
             if let Poll::Ready(result) = http.as_mut().poll(cx) {
                 if let Err(cause) = result {
                     debug!(peer = %client.peer, %cause, "connection failed");
                 }
+                return Poll::Ready(true);
+            } else if has_ended.get() {
                 return Poll::Ready(true);
             }
             match ready!(ticker.poll(cx, activity, worker)) {
@@ -71,7 +77,12 @@ async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut
             }
         }
     })
-    .await
+    .await;
+    // Dropping the connection fails the bodies that have not been read, even those that are whole.
+    if has_ended.get() && activity.borrow().is_serving() {
+        tokio::time::sleep(STREAMS_TURN).await;
+    }
+    is_orderly
 }
 
 /// Runs each stream as a task on this thread.

@@ -13,6 +13,7 @@ mod file_watch;
 mod handshake;
 mod http1;
 mod http2;
+mod left_behind;
 mod lifecycle;
 mod listen;
 mod listener;

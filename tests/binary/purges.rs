@@ -1,5 +1,7 @@
 //! A purge is never lost: not when its sender leaves, and not when a cache is away.
 
+mod senders;
+
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 

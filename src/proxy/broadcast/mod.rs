@@ -20,7 +20,7 @@ use super::request::Request;
 use crate::balance::Refusal;
 use crate::clock::Time;
 use crate::config::{Broadcast, Cidr};
-use crate::fleet::{Backend, Pool, Purge};
+use crate::fleet::{Backend, Pool, Purge, State};
 use crate::upstream::{ClientFault, FailureKind, Upload};
 use delivery::{Deliveries, Outcome};
 
@@ -30,6 +30,11 @@ const CONCURRENCY: usize = 32;
 #[inline]
 pub fn applies<'a>(pool: &'a Pool, request: &Request) -> Option<&'a Broadcast> {
     settings_for(pool, &request.head.method)
+}
+
+/// Whether any pool broadcasts this method.
+pub fn is_broadcast_anywhere(state: &State, method: &Method) -> bool {
+    state.pools.iter().any(|pool| settings_for(pool, method).is_some())
 }
 
 #[inline]

@@ -22,16 +22,11 @@ pub fn pool(config: &Config, wanted: Option<&str>) -> Result<Resolved> {
     let Some((_, pool)) = config.pools.iter().find(|(known, _)| ***known == *name) else {
         bail!("there is no pool `{name}`; the pools are {}", names())
     };
-    let mut answers = Answers::default();
-    if let Some(questions) =
-        Questions::of(pool, &config.resolver).filter(|_| pool.discovery.is_some())
-    {
-        let round = local_runtime()?.block_on(questions.ask(&answers));
-        answers = round.answers;
-        if let Some(cause) = round.failure.filter(|_| !answers.has_members()) {
-            bail!("cannot find the backends of pool `{name}`: {cause}");
-        }
-    }
+    let answers = match Questions::of(pool, &config.resolver) {
+        Some(questions) => (local_runtime()?.block_on(questions.discover()))
+            .map_err(|cause| anyhow!("cannot find the backends of pool `{name}`: {cause}"))?,
+        None => Answers::default(),
+    };
     Ok(Resolved { name: name.to_owned(), config: pool.clone(), backends: answers.backends(pool) })
 }
 

@@ -157,7 +157,7 @@ impl Pools {
                 })?,
             )),
         };
-        let round = self.discovery.first_round(&config, &self.rosters).await;
+        let round = self.discovery.first_round(&config).await;
         let mut drafts = Vec::new();
         for ((name, pool), transport) in config.pools.iter().zip(transports) {
             let refuse = |cause: String| source.error(Problem::new(&[&"pools", name], cause));

@@ -1,10 +1,11 @@
 //! Follows DNS for the pools that use it, and hands each change to [`Control`].
 
 use std::collections::BTreeMap;
-use std::rc::Weak;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::Control;
@@ -13,17 +14,23 @@ use super::roster::Roster;
 use crate::clock::Time;
 use crate::config::{self, Config};
 use crate::net::Task;
-use crate::upstream::dns::{Answers, Questions, Round};
+use crate::upstream::dns::{Answers, FIRST_ROUND, Questions, Resolver, Watch};
+
+/// Answers that come within this time make one change to their pool, and not one each.
+const GATHER: Duration = Duration::from_millis(100);
+/// The wait before answers that could not be applied are tried again.
+const AFTER_REFUSAL: Duration = Duration::from_secs(5);
 
 /// A config is taken up in two steps. [`Self::first_round`] changes nothing, so that a reload can
 /// still be refused, and [`Self::follow`] comes once the config is committed.
 #[derive(Default)]
 pub struct Discovery {
+    resolver: Rc<Resolver>,
     followers: BTreeMap<String, Follower>,
 }
 
 struct Follower {
-    questions: Questions,
+    watch: Rc<Watch>,
     _task: Task,
 }
 
@@ -33,28 +40,40 @@ pub struct FirstRound(BTreeMap<String, Asked>);
 enum Asked {
     /// The pool asks what it asked before, so its follower goes on.
     Before,
-    Anew(Questions, Round),
+    Anew {
+        watch: Watch,
+        /// Whether its members come from a name, or from servers, that it did not use before.
+        discovers_anew: bool,
+    },
 }
 
 impl Discovery {
-    pub async fn first_round(
-        &self,
-        config: &Config,
-        rosters: &BTreeMap<String, Roster>,
-    ) -> FirstRound {
-        let asks = config.pools.iter().filter_map(|(name, pool)| {
-            let questions = Questions::of(pool, &config.resolver)?;
-            let name = name.0.clone();
-            Some(async move {
-                if self.followers.get(&name).is_some_and(|old| old.questions == questions) {
-                    return (name, Asked::Before);
+    /// Takes at most [`FIRST_ROUND`]. Names that are unanswered by then are still asked for.
+    pub async fn first_round(&self, config: &Config) -> FirstRound {
+        self.resolver.renew();
+        let mut round = BTreeMap::new();
+        for (name, pool) in config.pools.iter() {
+            let Some(questions) = Questions::of(pool, &config.resolver) else { continue };
+            let old = self.followers.get(&name.0).map(|follower| &*follower.watch);
+            let asked = if old.is_some_and(|old| *old.questions() == questions) {
+                Asked::Before
+            } else {
+                Asked::Anew {
+                    discovers_anew: questions.discovers_anew(old.map(Watch::questions)),
+                    watch: Watch::start(questions, self.resolver.clone(), old),
                 }
-                let last = rosters.get(&name).map(|roster| roster.inputs.answers.clone());
-                let round = questions.ask(&last.unwrap_or_default()).await;
-                (name, Asked::Anew(questions, round))
-            })
-        });
-        FirstRound(join_all(asks).await.into_iter().collect())
+            };
+            round.insert(name.0.clone(), asked);
+        }
+        let all = async {
+            for asked in round.values() {
+                if let Asked::Anew { watch, .. } = asked {
+                    watch.first_round().await;
+                }
+            }
+        };
+        let _ = timeout(FIRST_ROUND, all).await;
+        FirstRound(round)
     }
 
     pub fn follow(
@@ -68,16 +87,13 @@ impl Discovery {
             match round.remove(name) {
                 None => live.stale.store(None),
                 Some(Asked::Before) => {}
-                Some(Asked::Anew(questions, round)) => {
-                    note_staleness(name, live, round.failure.clone());
-                    let task = Task::spawn(follow_pool(
-                        control.clone(),
-                        name.clone(),
-                        live.clone(),
-                        questions.clone(),
-                        round,
-                    ));
-                    self.followers.insert(name.clone(), Follower { questions, _task: task });
+                Some(Asked::Anew { watch, .. }) => {
+                    note_staleness(name, live, watch.failure());
+                    let watch = Rc::new(watch);
+                    let work =
+                        follow_pool(control.clone(), name.clone(), live.clone(), watch.clone());
+                    let follower = Follower { watch, _task: Task::spawn(work) };
+                    self.followers.insert(name.clone(), follower);
                 }
             }
         }
@@ -92,36 +108,56 @@ impl FirstRound {
         pool: &config::Pool,
         old: Option<&Roster>,
     ) -> Result<Answers, String> {
-        let Round { answers, failure, .. } = match (self.0.get(name), old) {
-            (Some(Asked::Anew(_, round)), _) => round,
-            (Some(Asked::Before), Some(old)) => return Ok(old.inputs.answers.clone()),
-            _ => return Ok(Answers::default()),
-        };
-        // A slip in a DNS name must not empty a pool that is serving.
-        let has_address =
-            |backend: &config::Backend| !answers.ips(&backend.address.host).is_empty();
-        match failure {
-            Some(cause) if old.is_some() && !answers.backends(pool).iter().any(has_address) => {
-                Err(format!("no backend would be left: {cause}"))
+        match (self.0.get(name), old) {
+            (Some(Asked::Anew { watch, discovers_anew }), old) => {
+                let refusal = old.and_then(|old| refusal(watch, *discovers_anew, pool, old));
+                refusal.map_or_else(|| Ok(watch.answers().clone()), Err)
             }
-            _ => Ok(answers.clone()),
+            (Some(Asked::Before), Some(old)) => Ok(old.inputs.answers.clone()),
+            _ => Ok(Answers::default()),
         }
     }
 }
 
-async fn follow_pool(
-    control: Weak<Control>,
-    pool: String,
-    live: Arc<Live>,
-    questions: Questions,
-    mut round: Round,
-) {
+/// A slip in a name or a name server must not take backends from a pool that is serving.
+fn refusal(
+    watch: &Watch,
+    discovers_anew: bool,
+    pool: &config::Pool,
+    old: &Roster,
+) -> Option<String> {
+    const REMEDY: &str = "check the name and the name servers, or reload once it resolves";
+    let cause = watch.failure()?;
+    let answers = watch.answers();
+    let has_address = |backend: &config::Backend| !answers.ips(&backend.address.host).is_empty();
+    let backends = answers.backends(pool);
+    if !backends.iter().any(has_address) {
+        return Some(format!("no backend would be left: {cause}; {REMEDY}"));
+    }
+    if discovers_anew && !answers.has_member_with_address() {
+        return Some(format!("discovery finds no backend: {cause}; {REMEDY}"));
+    }
+    // Addresses are not inherited from other name servers, which may not know every name.
+    let lost = backends.iter().find(|backend| {
+        !has_address(backend) && !old.inputs.answers.ips(&backend.address.host).is_empty()
+    })?;
+    let cause = watch.failure_of(&lost.address).unwrap_or(cause);
+    Some(format!("{} would lose its addresses: {cause}; {REMEDY}", lost.name()))
+}
+
+async fn follow_pool(control: Weak<Control>, pool: String, live: Arc<Live>, watch: Rc<Watch>) {
+    let mut refusal = None;
     loop {
-        tokio::time::sleep(round.next_in).await;
-        round = questions.ask(&round.answers).await;
-        let Some(control) = control.upgrade() else { return };
-        let refusal = control.set_answers(&pool, round.answers.clone()).await.err();
-        note_staleness(&pool, &live, refusal.or(round.failure.take()));
+        let report = watch.report().await;
+        let failure = watch.failure();
+        if report.has_changed || refusal.is_some() {
+            let Some(control) = control.upgrade() else { return };
+            let answers = watch.answers().clone();
+            refusal = control.set_answers(&pool, answers).await.err();
+        }
+        live.counters.local().dns_failures.add((report.has_failed || refusal.is_some()).into());
+        note_staleness(&pool, &live, refusal.clone().or(failure));
+        sleep(if refusal.is_some() { AFTER_REFUSAL } else { GATHER }).await;
     }
 }
 
@@ -132,6 +168,5 @@ fn note_staleness(pool: &str, live: &Live, failure: Option<String>) {
         (None, Some(_)) => info!(pool, "DNS answers again"),
         _ => {}
     }
-    live.counters.local().dns_failures.add(failure.is_some().into());
     live.stale.store(failure.map(|cause| Arc::new((since.unwrap_or_else(Time::now), cause))));
 }

@@ -1,7 +1,32 @@
 //! Members and addresses from DNS.
 
+mod names;
+mod reloads;
+mod schedule;
+
 use crate::harness::nameserver::{Nameserver, Record, Zone};
 use crate::harness::*;
+
+const LOOPBACK: Record = Record::A([127, 0, 0, 1]);
+
+fn zone<N: Into<String>>(records: impl IntoIterator<Item = (N, Record)>) -> Zone {
+    Zone::Records(records.into_iter().map(|(name, record)| (name.into(), record)).collect())
+}
+
+fn service(target: &str, port: u16) -> Record {
+    Record::Srv { priority: 1, port, target: target.into() }
+}
+
+/// The names of the backends of the pool `p`.
+async fn members(limpet: &Limpet) -> Vec<String> {
+    let pool = limpet.api("/p").await;
+    let backends = pool["backends"].as_array().unwrap().iter();
+    backends.map(|backend| backend["name"].as_str().unwrap().to_owned()).collect()
+}
+
+async fn is_stale(limpet: &Limpet) -> bool {
+    !limpet.api("/p").await["dns_stale"].is_null()
+}
 
 fn srv(backends: &[Backend]) -> Zone {
     let records = backends.iter().flat_map(|backend| {

@@ -10,7 +10,7 @@ use crate::config::{self, Span};
 use crate::demo::{self, Tier};
 use crate::fleet::Checked;
 use crate::net::local_runtime;
-use crate::server::Server;
+use crate::server::{Server, Startup};
 
 /// Run the proxy before built-in caches on loopback, and show what to try
 #[derive(clap::Args)]
@@ -42,13 +42,15 @@ pub fn run(args: Args, out: &mut dyn Write) -> Result<()> {
     };
     let (listen, admin) =
         (args.listen.unwrap_or_else(|| usual(8080)), args.admin.unwrap_or_else(|| usual(9901)));
-    local_runtime()?.block_on(async {
+    let runtime = local_runtime()?;
+    let startup = Startup::begin(runtime.handle())?;
+    runtime.block_on(async {
         let tier = Tier::start().await?;
         let checked = Checked::new(config::from_json(&tier.settings(&listen, &admin))?)?;
         let pool = super::input::pool(&checked.config, None)?;
         let (cache, cache_address) =
             &tier.caches[pool.config.place(&pool.backends)?.home(b"/logo.png").unwrap_or(0)];
-        let server = Server::start(checked).await?;
+        let server = Server::start(startup, checked).await?;
         let (proxy, admin) =
             (server.addresses[0], server.admin_address.context("the demo needs its admin port")?);
         let (count, home) = (tier.caches.len(), &cache.name);
@@ -81,6 +83,6 @@ Ctrl-C stops it.
             }
             std::future::pending().await
         };
-        tokio::select! { () = server.run(false) => Ok(()), never = traffic => never }
+        tokio::select! { () = server.run(None) => Ok(()), never = traffic => never }
     })
 }

@@ -9,7 +9,7 @@ use super::logging;
 use crate::config;
 use crate::fleet::Checked;
 use crate::net::local_runtime;
-use crate::server::Server;
+use crate::server::{FileWatch, Server, Startup};
 
 /// Serve, from a config file or from flags
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(short, long, value_name = "FILE", required_unless_present_any = ["listen", "backend"])]
     #[arg(conflicts_with_all = ["listen", "backend", "admin"])]
     config: Option<PathBuf>,
-    /// Reload when the file, or a certificate that it names, changes
+    /// Reload when the file, or a file that it names, changes
     #[arg(long, conflicts_with_all = ["listen", "backend"])]
     watch: bool,
     /// Without a file: where to listen
@@ -42,22 +42,26 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let Args { config, watch, listen, backend, admin, log } = args;
-    let loaded = match config {
-        Some(path) => config::load(&path)?,
+    let runtime = local_runtime()?;
+    let startup = Startup::begin(runtime.handle())?;
+    let (loaded, watch) = match config {
+        Some(path) if watch => {
+            FileWatch::load(&path).map(|(loaded, watch)| (loaded, Some(watch)))?
+        }
+        Some(path) => (config::load(&path)?, None),
         None => {
             let admin = admin.unwrap_or_else(|| "on".into());
-            config::from_json(
-                &json!({"listen": listen, "admin": admin, "pools": {"default": {"backends": backend}}}),
-            )?
+            let pools = json!({"default": {"backends": backend}});
+            (config::from_json(&json!({"listen": listen, "admin": admin, "pools": pools}))?, None)
         }
     };
     let checked = Checked::new(loaded)?;
     log.start();
-    let runtime = local_runtime()?;
-    let served =
-        runtime.block_on(async { Server::start(checked).await.map(|server| server.run(watch)) });
-    runtime.block_on(served?);
-    // A table that is still being built for a reload is of no use now.
+    let served = runtime.block_on(async {
+        Server::start(startup, checked).await?.run(watch).await;
+        Ok(())
+    });
+    // A table that is still being built, or a look at a file that hangs, is of no use now.
     runtime.shutdown_background();
-    Ok(())
+    served
 }

@@ -1,23 +1,25 @@
 //! Finds the file and the line that a problem is about.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::error::Error;
 use super::problem::Problem;
 use super::tree::{self, Node};
 
 /// The text that a config came from.
+#[derive(Clone)]
 pub struct Source {
     /// `None` for settings given as flags.
     pub path: Option<PathBuf>,
-    text: String,
-    root: Node,
+    text: Arc<str>,
+    root: Arc<Node>,
 }
 
 impl Source {
     pub(super) fn parse(text: String, path: Option<&Path>) -> Result<Self, Error> {
         let root = tree::parse(&text).map_err(|e| Error::new(path, e.line, &e.message))?;
-        Ok(Self { path: path.map(Path::to_owned), text, root })
+        Ok(Self { path: path.map(Path::to_owned), text: text.into(), root: root.into() })
     }
 
     pub(super) fn root(&self) -> &Node {

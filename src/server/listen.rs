@@ -1,42 +1,74 @@
-//! Binds the ports.
+//! Binds the ports, and later listens on them.
+//!
+//! Binding comes first in a start, so that a port which is in use is reported at once. Listening
+//! comes last, because from then on the kernel gives us clients, even those of a port that is shared.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 
 use socket2::{Domain, Socket, Type};
 
-use crate::config::{self, Address, Config, Host, Problem};
-use crate::fleet::Checked;
+use crate::config::{self, Address, Config, Host, Problem, Source};
 use crate::net;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
-/// The listeners for clients, and the admin port's.
-pub fn bind_all(
-    Checked { config, source, .. }: &Checked,
-) -> Result<(Vec<TcpListener>, Option<TcpListener>), config::Error> {
-    let clients = (config.listen.iter().enumerate())
-        .map(|(n, listener)| {
-            bind(&listener.address, config)
-                .map_err(|cause| Problem::new(&[&"listen", &n], explain(&listener.address, &cause)))
-        })
-        .collect::<Result<_, _>>();
-    let admin = config.admin.as_ref().map(|admin| {
-        bind(&admin.listen, config).map_err(|cause| {
-            let message = format!(
-                "{} (`admin: {{listen: ADDRESS}}` or --admin moves the admin port)",
-                explain(&admin.listen, &cause)
-            );
-            Problem::new(&[&"admin", &"listen"], message)
-        })
-    });
-    clients
-        .and_then(|clients| Ok((clients, admin.transpose()?)))
-        .map_err(|problem| source.error(problem))
+/// Sockets that have their addresses and still refuse connections.
+pub struct BoundPorts {
+    clients: Vec<Socket>,
+    admin: Option<Socket>,
 }
 
-fn bind(address: &Address, config: &Config) -> io::Result<TcpListener> {
+impl BoundPorts {
+    pub fn bind(config: &Config, source: &Source) -> Result<Self, config::Error> {
+        let clients = (config.listen.iter().enumerate())
+            .map(|(n, listener)| {
+                bind(&listener.address, config).map_err(|cause| {
+                    source.error(Problem::new(&[&"listen", &n], explain(&listener.address, &cause)))
+                })
+            })
+            .collect::<Result<_, _>>()?;
+        let admin = config.admin.as_ref().map(|admin| {
+            bind(&admin.listen, config)
+                .map_err(|cause| source.error(admin_problem(&admin.listen, &cause)))
+        });
+        Ok(Self { clients, admin: admin.transpose()? })
+    }
+
+    /// Gives the listeners for clients, and the admin port's. A bound port is not reserved, so
+    /// another program may have begun to listen on it meanwhile.
+    pub fn listen(
+        self,
+        config: &Config,
+        source: &Source,
+    ) -> Result<(Vec<TcpListener>, Option<TcpListener>), config::Error> {
+        let admin = self.admin.zip(config.admin.as_ref()).map(|(socket, admin)| {
+            listen(socket).map_err(|cause| source.error(admin_problem(&admin.listen, &cause)))
+        });
+        let admin = admin.transpose()?;
+        let clients = (self.clients.into_iter().zip(&config.listen).enumerate())
+            .map(|(n, (socket, listener))| {
+                listen(socket).map_err(|cause| {
+                    source.error(Problem::new(&[&"listen", &n], explain(&listener.address, &cause)))
+                })
+            })
+            .collect::<Result<_, _>>()?;
+        Ok((clients, admin))
+    }
+}
+
+fn admin_problem(address: &Address, cause: &io::Error) -> Problem {
+    let remedy = "`admin: {listen: ADDRESS}` or --admin moves the admin port";
+    Problem::new(&[&"admin", &"listen"], format!("{} ({remedy})", explain(address, cause)))
+}
+
+fn listen(socket: Socket) -> io::Result<TcpListener> {
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+fn bind(address: &Address, config: &Config) -> io::Result<Socket> {
     let local = match &address.host {
         Host::Ip(ip) => SocketAddr::new(*ip, address.port),
         Host::Name(name) => (name.as_str(), address.port)
@@ -47,8 +79,7 @@ fn bind(address: &Address, config: &Config) -> io::Result<TcpListener> {
     let socket = socket_for(local, config)?;
     socket.set_reuse_port(config.reuse_port)?;
     socket.bind(&local.into())?;
-    socket.listen(BACKLOG)?;
-    Ok(socket.into())
+    Ok(socket)
 }
 
 /// Closes a listener and opens it again, which fails if another process listens on its port.
@@ -59,8 +90,7 @@ pub fn again_if_unshared(listener: TcpListener, config: &Config) -> io::Result<T
     socket.bind(&local.into())?;
     // A successor that starts later must still be able to bind the port.
     socket.set_reuse_port(config.reuse_port)?;
-    socket.listen(BACKLOG)?;
-    Ok(socket.into())
+    listen(socket)
 }
 
 fn socket_for(local: SocketAddr, config: &Config) -> io::Result<Socket> {

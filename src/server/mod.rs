@@ -40,7 +40,10 @@ use crate::fleet::{Checked, Control};
 use crate::proxy;
 use crate::telemetry::ProcessMetrics;
 use admin_port::AdminPort;
+pub use file_watch::FileWatch;
+use listen::BoundPorts;
 use signals::Signals;
+pub use signals::Startup;
 use threads::Workers;
 
 /// The longest wait for the access log's last lines.
@@ -53,29 +56,25 @@ pub struct Server {
     workers: Workers,
     admin: Option<AdminPort>,
     signals: Signals,
-    /// The files as they were when they were read.
-    stamps: file_watch::Stamps,
 }
 
 impl Server {
     /// Needs a runtime that can spawn local tasks.
-    pub async fn start(checked: Checked) -> Result<Self> {
-        let signals = Signals::new()?;
-        let stamps = file_watch::Stamps::of(checked.source.path.as_deref(), &checked.config);
+    pub async fn start(startup: Startup, checked: Checked) -> Result<Self> {
         let descriptors = rlimit::increase_nofile_limit(u64::MAX)
             .context("cannot raise the limit on open files")?;
-        let (listeners, admin) = listen::bind_all(&checked)?;
+        let source = checked.source.clone();
+        let ports = BoundPorts::bind(&checked.config, &source)?;
+        let metrics = ProcessMetrics::new(&proxy::ErrorType::ALL.map(proxy::ErrorType::label))?;
+        let control = Control::start(checked, metrics).await?;
+
+        let signals = startup.finish();
+        let (listeners, admin) = ports.listen(&control.fleet.state.load().config, &source)?;
         let addresses = listeners
             .iter()
             .map(std::net::TcpListener::local_addr)
             .collect::<Result<Vec<_>, _>>()?;
         let admin_address = admin.as_ref().map(std::net::TcpListener::local_addr).transpose()?;
-
-        let control = Control::start(
-            checked,
-            ProcessMetrics::new(&proxy::ErrorType::ALL.map(proxy::ErrorType::label))?,
-        )
-        .await?;
         let workers = Workers::start(&control.fleet, listeners, descriptors)
             .context("cannot start the workers")?;
         let admin = admin.map(|listener| AdminPort::serve(listener, &control)).transpose()?;
@@ -87,14 +86,20 @@ impl Server {
             descriptors,
             "started"
         );
-        Ok(Self { addresses, admin_address, control, workers, admin, signals, stamps })
+        Ok(Self { addresses, admin_address, control, workers, admin, signals })
     }
 
     /// Serves until SIGTERM or SIGINT and for the delay after it, and then until the open requests
     /// are done. A second signal ends either wait.
-    pub async fn run(self, watch_file: bool) {
-        let Self { control, mut workers, mut admin, signals, stamps, .. } = self;
+    pub async fn run(self, watch: Option<FileWatch>) {
+        let Self { control, mut workers, mut admin, signals, .. } = self;
         let Signals { mut stop, mut hangup, .. } = signals;
+        let watching = async {
+            if let Some(watch) = watch {
+                watch.reload_on_change(&control).await;
+            }
+            std::future::pending().await
+        };
         let reloads = async {
             // Signals that come during a reload fold into one more, so the last change wins.
             while hangup.recv().await.is_some() {
@@ -111,7 +116,7 @@ impl Server {
         let is_urgent = tokio::select! {
             is_urgent = serving => is_urgent,
             () = reloads => false,
-            () = file_watch::reload_on_change(&control, stamps), if watch_file => false,
+            () = watching => false,
         };
 
         let state = control.fleet.state.load_full();

@@ -1,5 +1,7 @@
 //! Starting, running out of room, and stopping.
 
+mod starting;
+
 use std::io::{BufRead, BufReader};
 use std::process::Command;
 

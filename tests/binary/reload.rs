@@ -1,5 +1,7 @@
 //! Changing the config of a running proxy.
 
+mod watch;
+
 use std::os::unix::fs::symlink;
 use std::sync::atomic::Ordering::SeqCst;
 

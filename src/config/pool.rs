@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::address::{Address, Nameserver};
 use super::key_part::KeyPart;
+use super::probe::{ExpectedText, ProbeHeaders, ProbeMethod};
 use super::section::section;
 use super::values::{Cidr, Count, Factor, FieldName, Glob, Method, Name, Range, Span, Switch};
 
@@ -63,6 +64,13 @@ section! {
         backend_header: Switch<FieldName> = Switch(None),
         /// Show hot keys that come from a header, cookie or query, not their digests.
         reveal_keys: bool = false,
+    }
+}
+
+impl Pool {
+    /// `None` if probes speak as requests do.
+    pub fn probe_upstream(&self) -> Option<&Upstream> {
+        self.health_check.as_ref()?.upstream.as_ref()
     }
 }
 
@@ -166,10 +174,19 @@ section! {
 
 section! {
     HealthCheck {
-        /// The target of a GET. Without one, the probe only connects.
+        /// The target of the request. Without one, the probe only connects.
         path: Option<String> = None,
         /// The Host header; by default the backend's address.
         host: Option<String> = None,
+        /// The method of the request; by default GET.
+        method: Option<ProbeMethod> = None,
+        /// Further headers of the request, by name.
+        #[serde(skip_serializing_if = "ProbeHeaders::is_empty")]
+        headers: ProbeHeaders = ProbeHeaders::default(),
+        /// Text that the first MiB of the answer's body must hold.
+        body: Option<ExpectedText> = None,
+        /// How probes speak to the backends, used instead of the pool's upstream as a whole.
+        upstream: Option<Upstream> = None,
         /// Probed instead of the backend's own port.
         port: Option<Count<1, 65535>> = None,
         /// The statuses that pass.
@@ -236,6 +253,8 @@ section! {
         ca: Option<PathBuf> = None,
         /// The name that certificates must have; by default each backend's host.
         server_name: Option<String> = None,
+        /// With false, any certificate is accepted, so anybody on the path can pose as a backend.
+        verify: bool = true,
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::error::Error;
 use super::problem::Problem;
-use super::tree::{self, Node};
+use super::tree::{self, Node, normal};
 
 /// The text that a config came from.
 #[derive(Clone)]
@@ -29,7 +29,7 @@ impl Source {
     pub fn error(&self, problem: Problem) -> Error {
         let line = tree::line_of(&self.text, self.root.find(&problem.at));
         let mut setting = String::new();
-        for step in &problem.at {
+        for step in shown_steps(&problem.at) {
             match step.parse::<usize>() {
                 Ok(index) => setting += &format!("[{index}]"),
                 Err(_) if setting.is_empty() => setting += &step.escape_debug().to_string(),
@@ -39,4 +39,12 @@ impl Source {
         let colon = if setting.is_empty() { "" } else { ": " };
         Error::new(self.path.as_deref(), line, &format!("{setting}{colon}{}", problem.message))
     }
+}
+
+/// Leaves out the keys under a probe's `headers`, because a slip in the YAML can turn a credential
+/// into one.
+fn shown_steps(at: &[String]) -> &[String] {
+    let is_headers =
+        |pair: &[String]| normal(&pair[0]) == "health-check" && normal(&pair[1]) == "headers";
+    at.windows(2).position(is_headers).map_or(at, |start| &at[..start + 2])
 }

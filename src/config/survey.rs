@@ -1,9 +1,10 @@
 //! Questions about a config as a whole.
 
 use std::collections::HashSet;
+use std::fmt::Display;
 use std::path::Path;
 
-use super::pool::Policy;
+use super::pool::{Policy, UpstreamTls};
 use super::settings::Config;
 use super::values::Name;
 
@@ -21,7 +22,19 @@ impl Config {
         let certificates = self.listen.iter().flat_map(|listener| &listener.tls);
         (certificates.flat_map(|pair| [pair.cert.as_path(), &pair.key]))
             .chain(self.admin.iter().filter_map(|admin| admin.token_file.as_deref()))
-            .chain(self.pools.values().filter_map(|pool| pool.upstream.tls.as_ref()?.ca.as_deref()))
+            .chain(self.upstream_tls().filter_map(|(_, tls)| tls.ca.as_deref()))
+    }
+
+    /// The TLS settings of every pool and probe, each with the keys that lead to it.
+    pub fn upstream_tls(&self) -> impl Iterator<Item = (Vec<&dyn Display>, &UpstreamTls)> {
+        self.pools.iter().flat_map(|(name, pool)| {
+            let of_pool: Vec<&dyn Display> = vec![&"pools", name, &"upstream", &"tls"];
+            let of_probes: Vec<&dyn Display> =
+                vec![&"pools", name, &"health-check", &"upstream", &"tls"];
+            [(of_pool, Some(&pool.upstream)), (of_probes, pool.probe_upstream())]
+                .into_iter()
+                .filter_map(|(at, upstream)| Some((at, upstream?.tls.as_ref()?)))
+        })
     }
 
     /// Settings that are valid but probably not what was meant.

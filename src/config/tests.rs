@@ -15,7 +15,7 @@ routes: [{host: "*.example.com", pool: a}]
 pools:
   a:
     <<: *base
-    health-check: {path: /up, interval: 1.5s, statuses: [2xx, 404]}
+    health-check: {path: /up, interval: 1.5s, statuses: [2xx, 404], method: put, body: "1", upstream: {}}
     backends: [http://a, {name: 1.10, address: "b:80", weight: 2}, {name: "007", address: "c:80"}]
   b: {policy: hash-slots, fallback-pool: a, backends: [{address: "c:80", slots: 0-16383}]}
   c: {discovery: {srv: _http._tcp.c, nameservers: ["::1"]}, upstream: {protocol: http2, tls: on}}

@@ -84,13 +84,7 @@ impl Checked {
                     .map_err(|problem| source.error(problem.within(&[&"listen", &n, &"tls"])))
             })
             .collect::<Result<_, _>>()?;
-        let transports = (config.pools.iter())
-            .map(|(name, pool)| {
-                Transport::load(&config, pool)
-                    .map(Arc::new)
-                    .map_err(|problem| source.error(problem.within(&[&"pools", name])))
-            })
-            .collect::<Result<_, _>>()?;
+        let transports = Transport::load_all(&config).map_err(|problem| source.error(problem))?;
         let token = (config
             .admin
             .as_ref()
@@ -126,11 +120,15 @@ fn certificate_warnings(config: &Config, now: UnixTime) -> Vec<Problem> {
         }
     }
     let mut seen_cas = HashSet::new();
-    for (name, pool) in &config.pools {
-        let ca = pool.upstream.tls.as_ref().and_then(|settings| settings.ca.as_deref());
-        let Some(ca) = ca.filter(|ca| seen_cas.insert(*ca)) else { continue };
+    for (at, settings) in config.upstream_tls() {
+        if !settings.verify {
+            let warning = "certificates are not checked, so anybody on the path can pose as a \
+                           backend; name the backends' certificates with `ca` instead";
+            problems.push(Problem::new(&[&"verify"], warning).within(&at));
+        }
+        let Some(ca) = settings.ca.as_deref().filter(|ca| seen_cas.insert(*ca)) else { continue };
         for warning in tls::ca_warnings(ca, now) {
-            problems.push(Problem::new(&[&"pools", name, &"upstream", &"tls", &"ca"], warning));
+            problems.push(Problem::new(&[&"ca"], warning).within(&at));
         }
     }
     problems

@@ -13,8 +13,9 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::failure::{Failure, FailureKind};
-use crate::config::{Address, Config, Host, Pool, Problem, Protocol, UpstreamTls};
-use crate::net::{self, Socket, Stream, tls};
+use crate::config::{Address, Config, Host, Pool, Problem, Protocol, Upstream, UpstreamTls};
+use crate::net::tls::{self, Trust, TrustCache};
+use crate::net::{self, Socket, Stream};
 
 /// Connections are kept for one target. A new address or transport is a new target.
 pub struct Target {
@@ -35,10 +36,12 @@ pub struct Transport {
     pub(super) preserve_case: bool,
     pub(super) idle: Duration,
     tls: Option<Tls>,
+    /// From `health-check.upstream`.
+    for_probes: Option<Arc<Transport>>,
 }
 
 struct Tls {
-    roots: tls::Roots,
+    trust: Trust,
     server_name: Option<ServerName<'static>>,
     http1: Arc<ClientConfig>,
     http2: Arc<ClientConfig>,
@@ -46,20 +49,52 @@ struct Tls {
 
 impl PartialEq for Tls {
     fn eq(&self, other: &Self) -> bool {
-        (&self.roots, &self.server_name) == (&other.roots, &other.server_name)
+        (&self.trust, &self.server_name) == (&other.trust, &other.server_name)
     }
 }
 
 impl Transport {
+    /// One for each of the config's pools, in their order.
+    pub fn load_all(config: &Config) -> Result<Vec<Arc<Self>>, Problem> {
+        let trusts = &mut TrustCache::default();
+        (config.pools.iter())
+            .map(|(name, pool)| {
+                let transport = Self::of_pool(config, pool, trusts);
+                transport.map(Arc::new).map_err(|problem| problem.within(&[&"pools", name]))
+            })
+            .collect()
+    }
+
+    #[cfg(test)]
     pub fn load(config: &Config, pool: &Pool) -> Result<Self, Problem> {
-        let tls = pool.upstream.tls.as_ref().map(|settings| Tls::load(settings, pool)).transpose();
+        Self::of_pool(config, pool, &mut TrustCache::default())
+    }
+
+    fn of_pool(config: &Config, pool: &Pool, trusts: &mut TrustCache) -> Result<Self, Problem> {
+        let mut transport = Self::of_upstream(config, pool, &pool.upstream, trusts)?;
+        if let Some(upstream) = pool.probe_upstream() {
+            let for_probes = Self::of_upstream(config, pool, upstream, trusts)
+                .map_err(|problem| problem.within(&[&"health-check"]))?;
+            transport.for_probes = Some(for_probes.into());
+        }
+        Ok(transport)
+    }
+
+    fn of_upstream(
+        config: &Config,
+        pool: &Pool,
+        upstream: &Upstream,
+        trusts: &mut TrustCache,
+    ) -> Result<Self, Problem> {
+        let tls = upstream.tls.as_ref().map(|settings| Tls::load(settings, pool, trusts));
         Ok(Self {
-            protocol: pool.upstream.protocol,
+            protocol: upstream.protocol,
             head_bytes: *config.limits.header_bytes as usize,
             head_fields: *config.limits.header_fields as usize,
             preserve_case: config.preserve_header_case,
             idle: pool.timeouts.idle.0,
-            tls: tls.map_err(|problem| problem.within(&[&"upstream", &"tls"]))?,
+            tls: tls.transpose().map_err(|problem| problem.within(&[&"upstream", &"tls"]))?,
+            for_probes: None,
         })
     }
 
@@ -69,9 +104,8 @@ impl Transport {
 }
 
 impl Tls {
-    fn load(settings: &UpstreamTls, pool: &Pool) -> Result<Self, Problem> {
-        let roots =
-            tls::roots(settings.ca.as_deref()).map_err(|cause| Problem::new(&[&"ca"], cause))?;
+    fn load(settings: &UpstreamTls, pool: &Pool, trusts: &mut TrustCache) -> Result<Self, Problem> {
+        let trust = trusts.get(settings)?;
         // Backends found as addresses are known to their certificates by the name that was looked up.
         let discovered =
             pool.discovery.as_ref().and_then(|discovery| match &discovery.dns.as_ref()?.host {
@@ -87,9 +121,9 @@ impl Tls {
             .transpose())
         .map_err(|_| Problem::new(&[&"server-name"], "write a host name without a port"))?;
         Ok(Self {
-            http1: tls::client(&roots, b"http/1.1")?,
-            http2: tls::client(&roots, b"h2")?,
-            roots,
+            http1: tls::client(&trust, b"http/1.1")?,
+            http2: tls::client(&trust, b"h2")?,
+            trust,
             server_name,
         })
     }
@@ -102,6 +136,20 @@ impl Target {
 
     pub fn is_same(&self, other: &Self) -> bool {
         self.address == other.address && self.ips == other.ips && self.transport == other.transport
+    }
+
+    /// Where and how its probes connect. `port` is the one that they use instead of its own.
+    pub(super) fn for_probes(self: &Arc<Self>, port: Option<u16>) -> Arc<Self> {
+        let transport = self.transport.for_probes.as_ref();
+        if port.is_none() && transport.is_none() {
+            return self.clone();
+        }
+        Arc::new(Self {
+            address: Address::new(self.address.host.clone(), port.unwrap_or(self.address.port)),
+            ips: self.ips.clone(),
+            transport: transport.unwrap_or(&self.transport).clone(),
+            preferred: self.preferred.load(Relaxed).into(),
+        })
     }
 
     /// The value of Host for a request that came without one.

@@ -131,6 +131,61 @@ fn a_mistake_is_reported_with_its_file_line_and_remedy() {
 }
 
 #[test]
+fn a_mistake_in_a_probe_is_reported_with_its_line_and_without_a_header_s_value() {
+    let long = format!("path: /|body: {}", "x".repeat(5000));
+    // The mistake is on the last of each case's lines.
+    let cases = [
+        ("method: HEAD", "without a `path`"),
+        ("body: ok", "without a `path`"),
+        ("headers: {x-key: s3cr3t}", "without a `path`"),
+        ("path: /|method: connect", "write one such as GET"),
+        ("path: /|method: GET /", "not an HTTP method"),
+        ("path: /|method: HEAD|body: ok", "write `method: GET`"),
+        ("path: /|statuses: 204|body: ok", "has no body"),
+        ("path: /|body: ''", "remove the key"),
+        (&long, "limit of 4096 bytes"),
+        ("path: /|headers: {HOST: s3cr3t}|host: b", "also under `headers`"),
+        ("path: /|headers:|  host: s3cr3t/", "write a host such as"),
+        ("path: /|headers:|  a: b|  Content-Length: 0", "`content-length` is about"),
+        ("path: /|headers:|  Transfer-Encoding: chunked", "remove it"),
+        ("path: /|headers:|  connection: close", "remove it"),
+        ("path: /|headers:|  X_Key: s3cr3t|  x_key: s3cr3t", "given twice"),
+        ("path: /|headers:|  x-key: \"s3cr3t\\r\\nx: y\"", "line break"),
+        ("path: /|headers:|  x-key: [s3cr3t]", "one value"),
+        ("path: /|headers:|  x-key: <hidden>", "write the real one"),
+        ("path: /|headers: {x-key:s3cr3t}", "a space after the colon"),
+        ("path: /|headers: {cookie: a=b, c=s3cr3t}", "in quotes"),
+        ("path: /|headers: {x-keys: a, s3cr3t}", "there is no value"),
+        ("path: /|headers: ['x-key: s3cr3t']", "not a list"),
+        ("path: /|headers: 'x-key: s3cr3t'", "`key: value` lines"),
+        ("upstream:|  tls:|    ca: f.yaml|    verify: false", "remove one of the two"),
+        ("upstream:|  tls:|    verify: maybe", "true or false"),
+        ("upstream:|  tls:|    ca: missing", "health-check.upstream.tls.ca: "),
+    ];
+    let scratch = Scratch::new();
+    for (lines, remedy) in cases {
+        let check: String = lines.split('|').map(|line| format!("      {line}\n")).collect();
+        let text = format!("{PLAIN}    health-check:\n{check}");
+        let error = scratch.write("f.yaml", &text).error("check --config f.yaml");
+        let start = format!("error: f.yaml:{}: ", text.lines().count());
+        assert!(error.starts_with(&start) && error.contains(remedy), "{lines}: {error}");
+        assert!(!error.contains("s3cr3t"), "{error}");
+    }
+}
+
+#[test]
+fn check_warns_of_each_verify_that_is_off_with_its_line() {
+    let upstream = "upstream: {tls: {verify: no}}";
+    let text = format!("{PLAIN}    {upstream}\n    health-check: {{{upstream}}}");
+    let output = Scratch::new().write("f", text).run("check -c f", "");
+    assert!(output.success, "{}", output.stderr);
+    for place in ["f:8: pools.cache", "f:9: pools.cache.health-check"] {
+        let warning = format!("warning: {place}.upstream.tls.verify: certificates are not checked");
+        assert!(output.stderr.contains(&warning), "{}", output.stderr);
+    }
+}
+
+#[test]
 fn hash_slots_must_be_covered_exactly_once() {
     for (second, expected) in [
         ("102-16383", "slots 101-101 have no backend"),

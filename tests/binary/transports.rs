@@ -1,6 +1,7 @@
 //! TLS on both sides, the PROXY protocol, and IPv6.
 
 mod certificates;
+mod probes;
 
 use crate::harness::tls::Authority;
 use crate::harness::*;

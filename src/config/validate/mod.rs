@@ -1,5 +1,6 @@
 //! Rules that span several keys, and the defaults that depend on other keys.
 
+mod health;
 mod pool;
 mod require;
 
@@ -130,6 +131,10 @@ fn finish_routes(config: &mut Config) -> Result<(), Problem> {
 
 fn anchor_paths(config: &mut Config, directory: &Path) {
     let certificates = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
+    let upstreams = config.pools.values_mut().flat_map(|pool| {
+        let of_probes = pool.health_check.0.as_mut().and_then(|check| check.upstream.as_mut());
+        [&mut pool.upstream].into_iter().chain(of_probes)
+    });
     let paths = (certificates.flat_map(|pair| [&mut pair.cert, &mut pair.key]))
         .chain(config.admin.0.iter_mut().filter_map(|admin| admin.token_file.as_mut()))
         .chain(
@@ -140,9 +145,7 @@ fn anchor_paths(config: &mut Config, directory: &Path) {
                 .map(|log| &mut log.path)
                 .filter(|path| *path != Path::new("-")),
         )
-        .chain(
-            config.pools.values_mut().filter_map(|pool| pool.upstream.tls.0.as_mut()?.ca.as_mut()),
-        );
+        .chain(upstreams.filter_map(|upstream| upstream.tls.0.as_mut()?.ca.as_mut()));
     for path in paths {
         let joined = directory.join(&path);
         *path = std::path::absolute(&joined).unwrap_or(joined);

@@ -2,15 +2,17 @@
 
 use std::collections::HashSet;
 
-use http::uri::{Authority, PathAndQuery};
+use http::Method;
 
+use super::health;
 use super::require::require;
 use crate::config::address::{Address, Host};
 use crate::config::key_part::KeyPart;
-use crate::config::pool::{Backend, Compat, Discovery, Policy, Pool};
+use crate::config::pool::{Backend, Compat, Discovery, Policy, Pool, Upstream};
+use crate::config::probe::ProbeMethod;
 use crate::config::problem::Problem;
 use crate::config::scheme::{TABLE_SIZE, VNODES};
-use crate::config::values::{Count, Factor, Name, Range};
+use crate::config::values::{Count, Factor, Name};
 use crate::placement::{Placement, Scheme};
 
 pub fn check(pool: &Pool) -> Result<(), Problem> {
@@ -35,10 +37,14 @@ pub fn check(pool: &Pool) -> Result<(), Problem> {
     if let Some(discovery) = &pool.discovery {
         check_discovery(pool, discovery).map_err(|problem| problem.within(&[&"discovery"]))?;
     }
-    check_health(pool)?;
+    health::check(pool)?;
+    check_upstream(&pool.upstream)?;
+    if let Some(upstream) = pool.probe_upstream() {
+        check_upstream(upstream).map_err(|problem| problem.within(&[&"health-check"]))?;
+    }
     require!(
         pool.broadcast.as_ref().is_none_or(|broadcast| {
-            !broadcast.statuses.is_empty() && are_statuses(&broadcast.statuses)
+            !broadcast.statuses.is_empty() && health::are_statuses(&broadcast.statuses)
         }),
         ["broadcast", "statuses"],
         "write statuses from 100 to 599, such as [2xx, 404, 412]"
@@ -200,48 +206,12 @@ fn check_discovery(pool: &Pool, discovery: &Discovery) -> Result<(), Problem> {
     Ok(())
 }
 
-fn are_statuses(ranges: &[Range]) -> bool {
-    ranges.iter().all(|range| *range.0.start() >= 100 && *range.0.end() <= 599)
-}
-
-fn check_health(pool: &Pool) -> Result<(), Problem> {
-    if let Some(check) = &*pool.health_check {
-        let is_path = |path: &String| path.starts_with('/') && path.parse::<PathAndQuery>().is_ok();
-        require!(
-            check.path.as_ref().is_none_or(is_path),
-            ["health-check", "path"],
-            "write a path such as /healthz"
-        );
-        require!(
-            check.host.is_none() || check.path.is_some(),
-            ["health-check", "host"],
-            "a probe without a `path` only connects; add one"
-        );
-        let is_host = |host: &String| host.parse::<Authority>().is_ok();
-        require!(
-            check.host.as_ref().is_none_or(is_host),
-            ["health-check", "host"],
-            "write a host such as www.example.com"
-        );
-        require!(
-            !check.statuses.is_empty() && are_statuses(&check.statuses),
-            ["health-check", "statuses"],
-            "write statuses from 100 to 599"
-        );
-    }
-    if let Some(ejection) = &*pool.ejection {
-        require!(
-            are_statuses(&ejection.statuses),
-            ["ejection", "statuses"],
-            "write statuses from 100 to 599"
-        );
-        let (first, longest) = (ejection.duration, ejection.max_duration);
-        require!(
-            first.0 <= longest.0,
-            ["ejection", "duration"],
-            "{first} is longer than `max-duration` ({longest}); raise that too"
-        );
-    }
+fn check_upstream(upstream: &Upstream) -> Result<(), Problem> {
+    require!(
+        upstream.tls.as_ref().is_none_or(|tls| tls.verify || tls.ca.is_none()),
+        ["upstream", "tls", "verify"],
+        "with `verify: false` nothing is checked against `ca`; remove one of the two"
+    );
     Ok(())
 }
 
@@ -255,6 +225,9 @@ pub fn fill(pool: &mut Pool) {
         }
         Scheme::EnvoyRing { min_size } => pool.min_ring_size = Some(Count(min_size)),
         _ => {}
+    }
+    if let Some(check) = pool.health_check.0.as_mut().filter(|check| check.path.is_some()) {
+        check.method.get_or_insert(ProbeMethod(Method::GET));
     }
     for backend in &mut pool.backends {
         backend.name = Some(Name(backend.name().to_owned()));

@@ -4,9 +4,10 @@ mod certificate;
 mod client;
 mod pem;
 mod server;
+mod unverified;
 mod verifier;
 mod warnings;
 
-pub use client::{Roots, client, roots};
+pub use client::{Trust, TrustCache, client};
 pub use server::server;
 pub use warnings::{ca_warnings, chain_warning};

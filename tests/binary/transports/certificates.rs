@@ -111,6 +111,23 @@ async fn a_backend_must_have_the_key_of_a_certificate_of_version_1_too() {
     }
 }
 
+#[tokio::test]
+async fn without_verify_any_certificate_will_do_even_on_a_system_without_roots() {
+    let version_1 = CertificateDer::from_pem_slice(VERSION_1.as_bytes()).unwrap();
+    for version in [&TLS12, &TLS13] {
+        for acceptor in [
+            Identity::self_signed(nameless()).acceptor(&[version]),
+            Identity::self_signed(dated(2001, 2002)).acceptor(&[version]),
+            Authority::new().issue("other.test").acceptor(&[version]),
+            acceptor(version_1.clone(), &ecdsa(), &[version]),
+        ] {
+            let pair = Pair::start(acceptor, "", "{verify: false}").await;
+            pair.limpet.wait_for("b0", "up").await;
+            pair.gets_served().await;
+        }
+    }
+}
+
 #[test]
 fn a_listener_s_certificate_of_version_1_is_refused_with_the_remedy() {
     let scratch = Scratch::new();

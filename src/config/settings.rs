@@ -73,6 +73,8 @@ section! {
     Limits {
         /// Open client connections; more wait to be accepted.
         max_connections: Count<1, 10_000_000> = Count(100_000),
+        /// A client's connection is closed gracefully once it is this old, or up to a fifth older.
+        max_connection_age: Switch<Span> = Switch(None),
         /// The size of a request or response head.
         header_bytes: HeadSize = HeadSize(64 << 10),
         /// The fields in a request or response head.

@@ -1,4 +1,4 @@
-//! Decides when a client's connection is parked, dismissed or closed.
+//! Decides when a client's connection is parked, retired, dismissed or closed.
 //!
 //! It has no socket, timer or clock. Events only set flags, so a request costs it no look at the
 //! time; `tick` dates them. So a time-out is never early, and is late by at most two ticks.
@@ -22,6 +22,10 @@ const STALL_AT_SHUTDOWN: Duration = Duration::from_secs(3);
 /// After its dismissal, how long a multiplexed connection with no request may stay silent.
 const FAREWELL: Duration = Duration::from_secs(1);
 
+/// A connection's age limit is longer than the setting by up to this part of it, so that
+/// connections which were opened together are not replaced together.
+const AGE_JITTER: f64 = 0.2;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     /// Only the socket waits, for a handshake or for the next request.
@@ -41,9 +45,20 @@ pub enum Action {
     Park,
     /// Tell the client to send no more requests, and finish those that are open.
     Dismiss,
+    /// Tell the client of a multiplexed connection to move to a new one, in its own time.
+    Retire,
     Close,
     /// The client has been holding a transfer up for too long.
     Reset,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Lifetime {
+    Unlimited,
+    Until(Time),
+    /// The client has been told that the connection takes no more requests. No time-out is
+    /// shorter for that.
+    Retired,
 }
 
 /// Report events as they happen. Call `tick` after `enter` or `stop`, and then whenever its last
@@ -59,6 +74,7 @@ pub struct Activity {
     is_blocked: bool,
     is_tunnel_blocked: bool,
     has_had_a_request: bool,
+    lifetime: Lifetime,
     head_due: Option<Time>,
     stopping_since: Option<Time>,
     dismissed_at: Option<Time>,
@@ -91,6 +107,7 @@ impl Activity {
             is_blocked: false,
             is_tunnel_blocked: false,
             has_had_a_request: false,
+            lifetime: Lifetime::Unlimited,
             head_due: Some(now + timeouts.request_head.0),
             stopping_since: None,
             dismissed_at: None,
@@ -99,6 +116,31 @@ impl Activity {
             moved_at: now,
             unstuck_at: now,
         }
+    }
+
+    /// `chance` is a random number from 0 to 1.
+    pub fn limit_age(&mut self, age: Duration, chance: f64, now: Time) {
+        self.lifetime = Lifetime::Until(now + age.mul_f64(1.0 + AGE_JITTER * chance));
+    }
+
+    #[inline]
+    pub fn has_age_limit(&self) -> bool {
+        self.lifetime != Lifetime::Unlimited
+    }
+
+    /// Whether the response that is about to go on a sequential connection must say that it is the
+    /// last. Only a response can end such a connection safely: on one that looks idle, a request may
+    /// be on its way.
+    pub fn retire_with_response(&mut self, now: Time) -> bool {
+        if matches!(self.lifetime, Lifetime::Until(end) if now >= end) {
+            self.lifetime = Lifetime::Retired;
+        }
+        self.is_retired()
+    }
+
+    #[inline]
+    pub fn is_retired(&self) -> bool {
+        self.lifetime == Lifetime::Retired
     }
 
     /// Gives the time of the phase's first tick.
@@ -208,13 +250,28 @@ impl Activity {
             Phase::Parked => Some(Action::Wait(self.parked_until())),
             _ if self.is_stalled(now) => Some(Action::Reset),
             Phase::Sequential => self.sequential(is_quiet, now),
+            Phase::Multiplexed if self.retires_at().is_some_and(|end| now >= end) => {
+                self.lifetime = Lifetime::Retired;
+                Some(Action::Retire)
+            }
             Phase::Multiplexed => self.multiplexed(now),
             Phase::Tunnel => self.tunnel(now),
         };
         if action == Some(Action::Dismiss) {
             self.dismissed_at = Some(now);
         }
-        action.unwrap_or_else(|| Action::Wait(now + self.next_period(news)))
+        action.unwrap_or_else(|| {
+            let next_tick = now + self.next_period(news);
+            Action::Wait(next_tick.min(self.retires_at().unwrap_or(Time::NEVER)))
+        })
+    }
+
+    /// When a tick will retire the connection. However short its life, it gets to carry a request.
+    fn retires_at(&self) -> Option<Time> {
+        match (self.phase, self.lifetime) {
+            (Phase::Multiplexed, Lifetime::Until(end)) if self.has_had_a_request => Some(end),
+            _ => None,
+        }
     }
 
     fn parked_until(&self) -> Time {

@@ -3,12 +3,14 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use tokio::io::AsyncWrite;
 use tokio::time::timeout;
 
+use super::connection::Connection;
+use super::ticker::Ticker;
 use crate::net::Stream;
 
 const DISCARD_SILENCE: Duration = Duration::from_secs(2);
@@ -35,6 +37,30 @@ pub async fn lingering(stream: &RefCell<Stream>) {
         matches!(poll_fn(|cx| stream.borrow_mut().poll_read_ahead(cx)).await, Ok(1..))
     })
     .await;
+}
+
+/// Closes a connection whose last response has been written.
+///
+/// A slow client may need far longer than [`lingering`] allows to read what the kernel still holds.
+/// An age limit must not cost it that, so a retired connection waits for the client's close as long
+/// as it would have waited for another request.
+pub async fn in_good_order(connection: &Connection, ticker: &mut Ticker) {
+    let Connection { stream, activity, worker, .. } = connection;
+    if !activity.borrow().is_retired() || worker.stopping_since().is_some() {
+        return lingering(stream).await;
+    }
+    let mut is_shut_down = false;
+    let closed = ticker.while_parked(activity, worker, |cx| {
+        let mut stream = stream.borrow_mut();
+        is_shut_down = is_shut_down || Pin::new(&mut *stream).poll_shutdown(cx).is_ready();
+        loop {
+            stream.ahead.clear();
+            if !matches!(ready!(stream.poll_read_ahead(cx)), Ok(1..)) {
+                return Poll::Ready(());
+            }
+        }
+    });
+    closed.await;
 }
 
 /// Throws input away for a bounded time. `read` takes some, and says whether more may come.

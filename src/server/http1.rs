@@ -99,7 +99,7 @@ pub async fn serve<P: Proxy>(
         (End::ClientLeft, Some(_)) => {}
         (End::TakenOver | End::Finished(Ok(())), None) => {
             if finish(connection) {
-                Box::pin(close::lingering(stream)).await
+                Box::pin(close::in_good_order(connection, ticker)).await
             } else {
                 close::at_once(stream)
             }
@@ -137,10 +137,13 @@ async fn take_over(
     match takeover {
         Takeover::Tunnel(tunnel) => Box::pin(tunnel::run(connection, tunnel, ticker)).await,
         Takeover::Bulk(reply) => match bulk::run(connection, reply, ticker).await {
-            Ending::Whole if connection.worker.stopping_since().is_none() => {
+            Ending::Whole
+                if connection.worker.stopping_since().is_none()
+                    && !connection.activity.borrow().is_retired() =>
+            {
                 return Outcome::Resumed;
             }
-            Ending::Whole => Box::pin(close::lingering(&connection.stream)).await,
+            Ending::Whole => Box::pin(close::in_good_order(connection, ticker)).await,
             Ending::Broken => {}
             Ending::TimedOut(action) => time_out(connection, action),
         },
@@ -161,8 +164,10 @@ fn finish(connection: &Connection) -> bool {
     if connection.sequence.ends_by_close.get() {
         stream.socket().reset_on_close(false);
     }
-    let more_may_come =
-        connection.sequence.leftover() != Leftover::None || !stream.ahead.is_empty();
+    // A client that pipelines does not know of a retirement until it reads the response.
+    let more_may_come = connection.sequence.leftover() != Leftover::None
+        || !stream.ahead.is_empty()
+        || connection.activity.borrow().is_retired();
     more_may_come || stream.socket().written() > SENT_AT_ONCE
 }
 

@@ -35,15 +35,19 @@ const FIELD_OVERHEAD: u32 = 32;
 
 pub async fn serve<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut Ticker) {
     // A client that is still reading sends window updates, which must not meet a closed socket.
-    if converse(connection, proxy, ticker).await {
-        close::lingering(&connection.stream).await
-    } else {
-        close::at_once(&connection.stream)
+    match converse(connection, proxy, ticker).await {
+        None => close::in_good_order(connection, ticker).await,
+        Some(Action::Reset) => close::at_once(&connection.stream),
+        Some(_) => close::lingering(&connection.stream).await,
     }
 }
 
-/// Says whether the connection ended in good order, and not because its client had stalled.
-async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut Ticker) -> bool {
+/// Gives the action that ended the connection, unless it ended by itself.
+async fn converse<P: Proxy>(
+    connection: &Rc<Connection>,
+    proxy: &P,
+    ticker: &mut Ticker,
+) -> Option<Action> {
     let Connection { activity, worker, client, .. } = &**connection;
     let has_ended = Rc::<Cell<bool>>::default();
     let mut http = pin!({
@@ -61,19 +65,19 @@ async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut
             .max_header_list_size(2 * head_size)
             .serve_connection(TokioIo::new(io), service)
     });
-    let is_orderly = poll_fn(|cx| {
+    let ending = poll_fn(|cx| {
         loop {
             if let Poll::Ready(result) = http.as_mut().poll(cx) {
                 if let Err(cause) = result {
                     debug!(peer = %client.peer, %cause, "connection failed");
                 }
-                return Poll::Ready(true);
+                return Poll::Ready(None);
             } else if has_ended.get() {
-                return Poll::Ready(true);
+                return Poll::Ready(None);
             }
             match ready!(ticker.poll(cx, activity, worker)) {
-                Action::Dismiss => http.as_mut().graceful_shutdown(),
-                action => return Poll::Ready(action != Action::Reset),
+                Action::Dismiss | Action::Retire => http.as_mut().graceful_shutdown(),
+                action => return Poll::Ready(Some(action)),
             }
         }
     })
@@ -82,7 +86,7 @@ async fn converse<P: Proxy>(connection: &Rc<Connection>, proxy: &P, ticker: &mut
     if has_ended.get() && activity.borrow().is_serving() {
         tokio::time::sleep(STREAMS_TURN).await;
     }
-    is_orderly
+    ending
 }
 
 /// Runs each stream as a task on this thread.

@@ -83,7 +83,11 @@ fn open(
 ) -> io::Result<Opening<impl Future<Output = Option<Rc<Connection>>>>> {
     let stream = Stream::plain(Socket::new(tcp.try_into()?));
     let state = worker.state();
-    let activity = Activity::new(state.config.timeouts, Time::now());
+    let now = Time::now();
+    let mut activity = Activity::new(state.config.timeouts, now);
+    if let Some(age) = *state.config.limits.max_connection_age {
+        activity.limit_age(age.0, fastrand::f64(), now);
+    }
     Ok(if handshake::is_needed(&state, listener) {
         Opening::Handshake(Box::pin(shake_hands(stream, peer, listener, activity, worker, ticker)))
     } else {

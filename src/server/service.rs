@@ -16,7 +16,8 @@ use super::connection::{Connection, Leftover, Open, Takeover};
 use super::request_body::RequestBody;
 use super::response_body::ResponseBody;
 use super::stream_watch::StreamProgress;
-use crate::proxy::{Proxy, Received, Reply};
+use crate::clock::Time;
+use crate::proxy::{Proxy, Received, Reply, is_broadcast_anywhere};
 use crate::upstream::UploadSource;
 
 pub struct Service<P> {
@@ -48,6 +49,9 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
             })
         });
         let state = connection.worker.state();
+        // Senders of purges often never read, and would go on writing to a connection that has ended.
+        let may_retire = connection.activity.borrow().has_age_limit()
+            && (request.method().is_safe() || !is_broadcast_anywhere(&state, request.method()));
         let received = Received::new(request, *is_multiplexed, connection.client.clone(), state);
         Serving {
             response: proxy.clone().call(received),
@@ -55,6 +59,7 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
             progress,
             version,
             may_bypass_hyper,
+            may_retire,
         }
     }
 }
@@ -68,6 +73,8 @@ pin_project! {
         version: Version,
         // The request leaves nothing for hyper to do after the response.
         may_bypass_hyper: bool,
+        // The response ends an HTTP/1 connection if that is past its age by then.
+        may_retire: bool,
     }
 }
 
@@ -81,7 +88,9 @@ impl<F: Future<Output = Result<Response<Reply>, Infallible>>> Future for Serving
         let open = this.open.take().expect("a future is not polled after it is ready");
         match this.progress {
             Some(progress) => progress.watch(),
-            None => settle_connection(&mut response, *this.version, &open.connection),
+            None => {
+                settle_connection(&mut response, *this.version, *this.may_retire, &open.connection)
+            }
         }
         Poll::Ready(Ok(response.map(|reply| {
             let connection = &open.connection;
@@ -112,7 +121,12 @@ fn is_bulk(reply: &Reply, connection: &Connection) -> bool {
 
 /// Decides what becomes of an HTTP/1 connection after this response, and tells the client.
 #[inline]
-fn settle_connection(response: &mut Response<Reply>, version: Version, connection: &Connection) {
+fn settle_connection(
+    response: &mut Response<Reply>,
+    version: Version,
+    may_retire: bool,
+    connection: &Connection,
+) {
     let (sequence, status) = (&connection.sequence, response.status());
     if status == StatusCode::SWITCHING_PROTOCOLS {
         if let Some(tunnel) = response.body_mut().take_tunnel() {
@@ -127,7 +141,14 @@ fn settle_connection(response: &mut Response<Reply>, version: Version, connectio
         sequence.ends_by_close.set(true);
         connection.stream.borrow().socket().reset_on_close(true);
     }
-    if ends_by_close || (sequence.leftover() == Leftover::Fatal && !status.is_success()) {
+    // An upload goes on after a success, and a client that is told of a close would break it off.
+    let is_uploading = sequence.leftover() != Leftover::None && status.is_success();
+    let is_last = ends_by_close
+        || (sequence.leftover() == Leftover::Fatal && !status.is_success())
+        || (may_retire
+            && !is_uploading
+            && connection.activity.borrow_mut().retire_with_response(Time::now()));
+    if is_last {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     // hyper promises an HTTP/1.0 client `keep-alive`, even beside `close`, unless it is told this.

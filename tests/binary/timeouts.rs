@@ -1,5 +1,7 @@
 //! Time-outs act on lack of progress, never on length.
 
+mod age;
+
 use http_body::Frame;
 use http_body_util::BodyExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -212,3 +212,59 @@ fn at_shutdown_a_request_may_finish_unless_its_client_holds_it_up() {
         clock.expect(Action::Reset, 13.0, 13.2);
     }
 }
+
+/// A connection with an open request, whose age limit is set to this many seconds.
+fn aging(phase: Phase, seconds: u64, chance: f64) -> Clock {
+    let mut clock = Clock::with_a_request(phase);
+    clock.activity.limit_age(Duration::from_secs(seconds), chance, Time::ZERO);
+    clock
+}
+
+#[test]
+fn the_first_response_after_the_age_and_its_jitter_is_the_last() {
+    for (chance, end) in [(0.0, 100.0), (0.5, 110.0), (1.0, 120.0)] {
+        let mut clock = aging(Phase::Sequential, 100, chance);
+        assert!(!clock.activity.retire_with_response(at(end - 0.001)));
+        assert_eq!(clock.run_until(end + 0.001), None);
+        assert!(!clock.activity.is_retired());
+        assert!(clock.activity.retire_with_response(clock.now));
+        assert_eq!(clock.run_until(5000.0), None);
+    }
+}
+
+#[test]
+fn without_an_age_limit_no_response_is_the_last() {
+    let mut clock = Clock::with_a_request(Phase::Sequential);
+    assert!(!clock.activity.retire_with_response(at(1e9)));
+}
+
+#[test]
+fn age_closes_neither_a_parked_connection_nor_a_tunnel() {
+    let mut clock = aging(Phase::Sequential, 5, 0.0);
+    clock.activity.ended();
+    clock.enter(Phase::Parked);
+    clock.expect(Action::Close, 75.0, 75.0);
+
+    let mut clock = aging(Phase::Tunnel, 5, 0.0);
+    assert_eq!(clock.run_with(5000, Activity::read), None);
+}
+
+#[test]
+fn a_multiplexed_connection_is_retired_once_and_keeps_its_usual_time_outs() {
+    let mut clock = aging(Phase::Multiplexed, 100, 0.5);
+    clock.expect(Action::Retire, 109.999, 110.001);
+    clock.activity.awaits_client(true);
+    assert_eq!(clock.run_until(1000.0), None);
+    clock.activity.awaits_client(false);
+    clock.activity.ended();
+    clock.expect(Action::Dismiss, 1075.0, 1080.0);
+}
+
+#[test]
+fn a_multiplexed_connection_is_not_retired_before_its_first_request() {
+    let mut clock = Clock::new(Phase::Multiplexed);
+    clock.activity.limit_age(Duration::from_millis(1), 0.0, Time::ZERO);
+    assert_eq!(clock.run_until(5.0), None);
+    clock.activity.request_began();
+    clock.expect(Action::Retire, 5.0, 7.0);
+}

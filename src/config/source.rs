@@ -1,11 +1,12 @@
 //! Finds the file and the line that a problem is about.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::error::Error;
 use super::problem::Problem;
-use super::tree::{self, Node, normal};
+use super::tree::{self, Node, Value, normal};
 
 /// The text that a config came from.
 #[derive(Clone)]
@@ -27,7 +28,24 @@ impl Source {
     }
 
     pub fn error(&self, problem: Problem) -> Error {
-        let line = tree::line_of(&self.text, self.root.find(&problem.at));
+        let number = Finder::default().find(&self.root, &problem.at);
+        self.error_on(tree::line_of(&self.text, number), &problem)
+    }
+
+    /// Finding a line takes a pass over the whole text, which these problems share.
+    pub fn errors(&self, problems: &[Problem]) -> Vec<Error> {
+        let mut finder = Finder::default();
+        let numbers: Vec<_> =
+            problems.iter().map(|problem| finder.find(&self.root, &problem.at)).collect();
+        let lines = tree::lines_of(&self.text, &numbers);
+        lines
+            .into_iter()
+            .zip(problems)
+            .map(|(line, problem)| self.error_on(line, problem))
+            .collect()
+    }
+
+    fn error_on(&self, line: Option<usize>, problem: &Problem) -> Error {
         let mut setting = String::new();
         for step in shown_steps(&problem.at) {
             match step.parse::<usize>() {
@@ -47,4 +65,49 @@ fn shown_steps(at: &[String]) -> &[String] {
     let is_headers =
         |pair: &[String]| normal(&pair[0]) == "health-check" && normal(&pair[1]) == "headers";
     at.windows(2).position(is_headers).map_or(at, |start| &at[..start + 2])
+}
+
+/// Follows paths through one tree, and indexes each map on the way once.
+#[derive(Default)]
+struct Finder {
+    /// By the number of a map, the place of each of its keys.
+    places: HashMap<usize, HashMap<String, usize>>,
+}
+
+impl Finder {
+    /// The number of the key or item at this path, or of the nearest above it that is in the file.
+    fn find(&mut self, root: &Node, path: &[String]) -> usize {
+        let (mut node, mut number) = (root, root.number);
+        for step in path {
+            let found = match &node.value {
+                Value::List(items) => {
+                    step.parse().ok().and_then(|n: usize| items.get(n)).map(|item| (item, item))
+                }
+                Value::Map(entries) => {
+                    let places = self.places.entry(node.number).or_insert_with(|| index(entries));
+                    let entry = places.get(step).and_then(|&place| entries.get(place));
+                    entry.map(|(key, value)| (key, value))
+                }
+                _ => None,
+            };
+            match found {
+                Some((mark, next)) => (number, node) = (mark.number, next),
+                // A list of one may be written without its brackets.
+                None if step == "0" => {}
+                None => break,
+            }
+        }
+        number
+    }
+}
+
+/// A key is found as it is written, and failing that by its normal spelling.
+fn index(entries: &[(Node, Node)]) -> HashMap<String, usize> {
+    let keys =
+        || entries.iter().enumerate().filter_map(|(place, (key, _))| Some((key.text()?, place)));
+    let mut places: HashMap<_, _> = keys().map(|(key, place)| (key.to_owned(), place)).collect();
+    for (key, place) in keys() {
+        places.entry(normal(key)).or_insert(place);
+    }
+    places
 }

@@ -48,11 +48,11 @@ impl Config {
                     .into(),
             );
         }
+        let fallbacks = self.pools.values().filter_map(|pool| pool.fallback_pool.as_deref());
+        let in_use: HashSet<&str> =
+            self.routes.iter().map(|route| &*route.pool).chain(fallbacks).collect();
         for (name, pool) in &self.pools {
-            let in_use = self.routes.is_empty()
-                || self.routes.iter().any(|route| route.pool == *name)
-                || self.pools.values().any(|other| other.fallback_pool.as_ref() == Some(name));
-            if !in_use {
+            if !self.routes.is_empty() && !in_use.contains(&**name) {
                 warnings.push(format!("no route leads to pool `{name}`"));
             }
             if pool.policy == Policy::Jump && pool.discovery.is_some() {

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use super::load::parse;
 use super::pool::Backend;
-use super::{schema, text};
+use super::{schema, text, tree};
+use crate::fleet::Checked;
 
 const RICH: &str = r#"
 x-base: &base {policy: maglev, hash-key: [host, {cookie: s, ttl: 1h}]}
@@ -52,6 +53,63 @@ fn damaged_text_is_loaded_or_refused_with_a_line_and_never_panics() {
         }
     }
     assert!(loaded > 10 && loaded + located > 980, "{loaded} loaded, {located} located");
+}
+
+#[test]
+fn lines_that_are_found_together_are_those_that_are_found_one_by_one() {
+    let numbers: Vec<_> = (0..120).collect();
+    let singly: Vec<_> = numbers.iter().map(|&number| tree::line_of(RICH, number)).collect();
+    assert_eq!(tree::lines_of(RICH, &numbers), singly);
+}
+
+#[test]
+fn a_circle_of_fallbacks_is_found_wherever_it_begins() {
+    let mut rng = fastrand::Rng::with_seed(9);
+    for _ in 0..200 {
+        // A fallback past the last pool stands for none.
+        let fallbacks: Vec<_> = (0..5).map(|_| rng.usize(..9)).collect();
+        let mut text = "listen: 80\nroutes: {pool: p0}\npools:\n".to_owned();
+        for (n, next) in fallbacks.iter().enumerate() {
+            let fallback =
+                if *next < 5 { format!("fallback-pool: p{next}") } else { String::new() };
+            text += &format!("  p{n}: {{backends: 'a:1', {fallback}}}\n");
+        }
+        let chain = |n| std::iter::successors(Some(n), |&n: &usize| fallbacks.get(n).copied());
+        let circling: Vec<_> =
+            (0..5).filter(|&n| chain(n).skip(1).take(5).any(|m| m == n)).collect();
+        match parse(text.clone(), None) {
+            Ok(_) => assert!(circling.is_empty(), "{text}"),
+            Err(error) => {
+                let names = |n| error.to_string().contains(&format!("leads back to `p{n}`"));
+                assert!(circling.iter().any(names), "{text}{error}");
+            }
+        }
+    }
+}
+
+/// Work is measured in allocations, which unlike time do not depend on what else the machine does.
+#[test]
+fn ten_times_the_config_takes_about_ten_times_the_work_to_check() {
+    let many_pools = |count: usize| {
+        let routes = (0..3 * count).map(|n| format!("- {{host: h{n}, pool: p{}}}\n", n % count));
+        let pools = (0..count).map(|n| {
+            let fallback = if n > 0 { format!("fallback-pool: p{}", n - 1) } else { String::new() };
+            format!("  p{n}: {{backends: 'a:1', upstream: {{tls: {{verify: no}}}}, {fallback}}}\n")
+        });
+        format!("routes:\n{}pools:\n{}", routes.collect::<String>(), pools.collect::<String>())
+    };
+    let many_backends = |count: usize| {
+        let backends: String = (0..10 * count).map(|n| format!("b{n}:80, ")).collect();
+        format!("pools: {{p: {{backends: [{backends}]}}}}")
+    };
+    for make in [many_pools, many_backends] {
+        let [small, large] = [30, 300].map(|count| {
+            let text = format!("listen: 80\n{}", make(count));
+            let check = || drop(Checked::new(parse(text, None).unwrap()).unwrap());
+            allocation_counter::measure(check).count_total
+        });
+        assert!(large < 11 * small, "{small} and {large} allocations");
+    }
 }
 
 #[test]

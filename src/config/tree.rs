@@ -4,8 +4,8 @@
 //! string. So the text is walked once for its shape, once more for the scalars as written, and, when
 //! a line is wanted, a third time as far as that node.
 
-use std::cell::Cell;
-use std::collections::HashSet;
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
@@ -19,7 +19,7 @@ const MAX_BRACKETS: usize = 200;
 #[derive(Clone, Debug)]
 pub struct Node {
     /// Its place in the order of the walk.
-    number: usize,
+    pub number: usize,
     pub value: Value,
 }
 
@@ -46,8 +46,9 @@ pub fn normal(word: &str) -> String {
 
 pub fn parse(text: &str) -> Result<Node, SyntaxError> {
     check_lines(text)?;
-    let shapes = walk(text, &[], None).map_err(|error| explain(text, &error))?;
-    let documents = walk(text, &shapes, None).map_err(|error| explain(text, &error))?;
+    let shapes = walk(text, &[], &Progress::default()).map_err(|error| explain(text, &error))?;
+    let documents =
+        walk(text, &shapes, &Progress::default()).map_err(|error| explain(text, &error))?;
     let mut documents =
         documents.into_iter().filter(|node| !matches!(node.value, Value::Null { .. }));
     let at = |(number, message)| SyntaxError { line: line_of(text, number), message };
@@ -65,7 +66,21 @@ pub fn parse(text: &str) -> Result<Node, SyntaxError> {
 }
 
 pub fn line_of(text: &str, number: usize) -> Option<usize> {
-    Some(walk(text, &[], Some(number)).err()?.location()?.line())
+    let progress = Progress { stop_at: Some(number), ..Progress::default() };
+    Some(walk(text, &[], &progress).err()?.location()?.line())
+}
+
+/// The lines of many nodes. All that are keys of maps take one walk together.
+pub fn lines_of(text: &str, numbers: &[usize]) -> Vec<Option<usize>> {
+    let key_lines = RefCell::new(numbers.iter().map(|&number| (number, None)).collect());
+    let progress = Progress { key_lines, ..Progress::default() };
+    if numbers.len() > 1 {
+        let _nodes = walk(text, &[], &progress);
+    }
+    let key_lines = progress.key_lines.into_inner();
+    let line =
+        |&number| key_lines.get(&number).copied().flatten().or_else(|| line_of(text, number));
+    numbers.iter().map(line).collect()
 }
 
 impl Node {
@@ -76,33 +91,6 @@ impl Node {
             Value::Text(text) => Some(text),
             _ => None,
         }
-    }
-
-    /// The number of the key or item at this path, or of the nearest above it that is in the file.
-    pub fn find(&self, path: &[String]) -> usize {
-        let (mut node, mut number) = (self, self.number);
-        for step in path {
-            let found = match &node.value {
-                Value::List(items) => {
-                    step.parse().ok().and_then(|n: usize| items.get(n)).map(|item| (item, item))
-                }
-                Value::Map(entries) => (entries.iter().find(|(key, _)| key.text() == Some(step)))
-                    .or_else(|| {
-                        entries
-                            .iter()
-                            .find(|(key, _)| key.text().is_some_and(|k| normal(k) == *step))
-                    })
-                    .map(|(key, value)| (key, value)),
-                _ => None,
-            };
-            match found {
-                Some((mark, next)) => (number, node) = (mark.number, next),
-                // A list of one may be written without its brackets.
-                None if step == "0" => {}
-                None => break,
-            }
-        }
-        number
     }
 
     /// Applies `<<`, and refuses repeated keys and damaged text.
@@ -232,23 +220,19 @@ fn explain(text: &str, error: &serde_yaml::Error) -> SyntaxError {
 const TOO_LARGE: &str = "too large once expanded";
 
 /// Reads every document. Where `shapes` has a scalar, its text is taken as written.
-fn walk(
-    text: &str,
-    shapes: &[Node],
-    stop_at: Option<usize>,
-) -> Result<Vec<Node>, serde_yaml::Error> {
-    let progress = Progress { nodes: Cell::new(0), text: Cell::new(0), stop_at };
+fn walk(text: &str, shapes: &[Node], progress: &Progress) -> Result<Vec<Node>, serde_yaml::Error> {
     (serde_yaml::Deserializer::from_str(text).enumerate())
-        .map(|(n, document)| {
-            Walk { progress: &progress, shape: shapes.get(n) }.deserialize(document)
-        })
+        .map(|(n, document)| Walk { progress, shape: shapes.get(n) }.deserialize(document))
         .collect()
 }
 
+#[derive(Default)]
 struct Progress {
     nodes: Cell<usize>,
     text: Cell<usize>,
     stop_at: Option<usize>,
+    /// The keys whose lines are wanted, by their numbers.
+    key_lines: RefCell<HashMap<usize, Option<usize>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -259,7 +243,7 @@ struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     fn count<E: de::Error>(self, bytes: usize) -> Result<usize, E> {
-        let Progress { nodes, text, stop_at } = self.progress;
+        let Progress { nodes, text, stop_at, .. } = self.progress;
         let number = nodes.replace(nodes.get() + 1);
         text.set(text.get() + bytes);
         if number >= MAX_NODES || text.get() > MAX_TEXT {
@@ -284,6 +268,39 @@ impl<'de> DeserializeSeed<'de> for Walk<'_> {
             Some(Value::Text(_) | Value::Null { .. }) => deserializer.deserialize_str(self),
             _ => deserializer.deserialize_any(self),
         }
+    }
+}
+
+/// Reads the key of a map, or else notes its line if that is wanted.
+struct Key<'a>(Walk<'a>);
+
+impl<'de> DeserializeSeed<'de> for Key<'_> {
+    type Value = Node;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Node, D::Error> {
+        let Progress { nodes, key_lines, .. } = self.0.progress;
+        if !key_lines.borrow().contains_key(&nodes.get()) {
+            return self.0.deserialize(deserializer);
+        }
+        // A key is one event of the parser, so the walk can go on after an error in it. Here the
+        // error's type is not known, and only its message has the position.
+        let message = deserializer.deserialize_str(Refusing).err().map(|error| error.to_string());
+        let line = message.and_then(|message| {
+            message.rsplit_once(" at line ")?.1.split(' ').next()?.parse().ok()
+        });
+        let number = self.0.count(0)?;
+        key_lines.borrow_mut().insert(number, line);
+        Ok(Node { number, value: Value::Null { written: false } })
+    }
+}
+
+struct Refusing;
+
+impl Visitor<'_> for Refusing {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("nothing")
     }
 }
 
@@ -340,7 +357,7 @@ impl<'de> Visitor<'de> for Walk<'_> {
                 if let Value::Map(entries) = shape { entries.get(n).map(pick) } else { None }
             })
         };
-        while let Some(key) = access.next_key_seed(side(entries.len(), |entry| &entry.0))? {
+        while let Some(key) = access.next_key_seed(Key(side(entries.len(), |entry| &entry.0)))? {
             entries.push((key, access.next_value_seed(side(entries.len(), |entry| &entry.1))?));
         }
         Ok(Node { number, value: Value::Map(entries) })

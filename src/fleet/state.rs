@@ -101,7 +101,7 @@ impl Checked {
         }
         let mut warnings = config.warnings();
         let doubts = certificate_warnings(&config, UnixTime::now());
-        warnings.extend(doubts.into_iter().map(|problem| source.error(problem).to_string()));
+        warnings.extend(source.errors(&doubts).iter().map(ToString::to_string));
         Ok(Self { config, source, warnings, tls, transports, token })
     }
 }

@@ -4,7 +4,7 @@ mod health;
 mod pool;
 mod require;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use self::require::require;
@@ -66,27 +66,32 @@ fn check_listeners(config: &Config) -> Result<(), Problem> {
 
 fn check_pool_name(config: &Config, name: &Name) -> Result<(), Problem> {
     let names = || config.pools.keys().map(|name| &**name);
-    let remedy = match nearest(name, names()) {
+    let remedy = || match nearest(name, names()) {
         Some(near) => format!("did you mean `{near}`?"),
         None => format!("the pools are {}", names().collect::<Vec<_>>().join(", ")),
     };
-    require!(config.pools.contains_key(name), [], "there is no pool `{name}`; {remedy}");
+    require!(config.pools.contains_key(name), [], "there is no pool `{name}`; {}", remedy());
     Ok(())
 }
 
 fn check_fallbacks(config: &Config) -> Result<(), Problem> {
     let fallback = |name: &Name| config.pools.get(name)?.fallback_pool.as_ref();
-    for name in config.pools.keys() {
-        let Some(first) = fallback(name) else { continue };
-        check_pool_name(config, first)
-            .map_err(|problem| problem.within(&[&"pools", name, &"fallback-pool"]))?;
-        let mut chain =
-            std::iter::successors(Some(first), |name| fallback(name)).take(config.pools.len());
-        require!(
-            chain.all(|other| other != name),
-            ["pools", name, "fallback-pool"],
-            "this leads back to `{name}`; break the circle"
-        );
+    // For each pool that has been reached, the pool from which the walk that reached it began.
+    let mut reached_from = HashMap::new();
+    for start in config.pools.keys() {
+        if let Some(next) = fallback(start) {
+            check_pool_name(config, next)
+                .map_err(|problem| problem.within(&[&"pools", start, &"fallback-pool"]))?;
+        }
+        for name in std::iter::successors(Some(start), |name| fallback(name)) {
+            let Some(earlier) = reached_from.insert(&**name, start) else { continue };
+            require!(
+                earlier != start,
+                ["pools", name, "fallback-pool"],
+                "this leads back to `{name}`; break the circle"
+            );
+            break;
+        }
     }
     Ok(())
 }

@@ -148,10 +148,10 @@ class Stage(contextlib.ExitStack):
         until("the demo is ready", lambda: "Ctrl-C" in demo.log.read_text())
         return demo
 
-    def nginx(self, port, http, workers=1, cpus=None):
+    def nginx(self, port, http, workers=1, cpus=None, modules=""):
         paths = "".join(f"{kind}_temp_path {port}-{kind};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
         config = self.write(f"{port}.conf", f"""
-            daemon off; pid {port}.pid; worker_processes {workers}; events {{ worker_connections 16000; }}
+            {modules} daemon off; pid {port}.pid; worker_processes {workers}; events {{ worker_connections 16000; }}
             http {{ access_log off; keepalive_requests 100000000; {paths} {http} }}""")
         return self.start(port, "nginx", "-p", self.directory, "-e", "stderr", "-c", config, cpus=cpus)
 

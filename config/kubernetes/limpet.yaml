@@ -9,14 +9,18 @@ data:
     listen: 0.0.0.0:8080
     admin: {listen: "0.0.0.0:9901"}   # read-only without a token-file
     workers: 2
-    timeouts: {shutdown: 25s}
+    # After SIGTERM, limpet goes on accepting until the Service has stopped sending connections to it.
+    timeouts: {shutdown-delay: 5s, shutdown: 25s}
     pools:
       cache:
         hash-balance-factor: 150
         warm-up: 60s
         # Each pod is a backend under its stable name, so it keeps its keys when its IP changes.
         discovery: {srv: _http._tcp.cache.default.svc.cluster.local., refresh: 5s}
-        health-check: {interval: 1s}
+        # A probe that only connected would pass on a frozen cache, and on one that is about to stop.
+        health-check: {path: /cache-health, interval: 1s}
+        # Add the addresses that purges come from, but not those of an ingress that relays outside requests.
+        broadcast: {allow: [127.0.0.0/8, "::1"]}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -33,7 +37,7 @@ spec:
       labels: {app: limpet}
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9901"}
     spec:
-      # The preStop sleep, then timeouts.shutdown, and a margin.
+      # timeouts.shutdown-delay, then timeouts.shutdown, and a margin.
       terminationGracePeriodSeconds: 35
       automountServiceAccountToken: false
       topologySpreadConstraints:
@@ -55,10 +59,6 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
             periodSeconds: 10
-          lifecycle:
-            # Keeps accepting until the Service has stopped sending connections here.
-            preStop:
-              sleep: {seconds: 5}
           resources:
             requests: {cpu: "1", memory: 128Mi}
             limits: {memory: 1Gi}
@@ -82,6 +82,18 @@ spec:
   selector: {app: limpet}
   ports:
     - {name: http, port: 80, targetPort: http}
+---
+# This name has the address of every replica. A purge that is sent to each of them is known to each, so that
+# none gives a key to a cache that has missed it.
+apiVersion: v1
+kind: Service
+metadata:
+  name: limpet-replicas
+spec:
+  clusterIP: None
+  selector: {app: limpet}
+  ports:
+    - {name: http, port: 8080}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -171,10 +171,16 @@ impl Pools {
 
         // From here on nothing fails or waits.
         let names = || config.pools.keys().map(|name| name.0.clone());
-        self.rosters = names()
+        let rosters = names()
             .zip(drafts)
             .map(|(name, draft)| (name.clone(), draft.commit(self.rosters.get(&name))))
             .collect();
+        for (name, old) in std::mem::replace(&mut self.rosters, rosters) {
+            // An open request may keep a removed pool alive for hours.
+            if !self.rosters.contains_key(&name) {
+                old.live.recipients.remove_all();
+            }
+        }
         warnings.iter().for_each(|warning| warn!("{warning}"));
 
         let places: HashMap<&str, usize> =

@@ -73,6 +73,13 @@ impl Recipients {
         lists.forget_the_long_absent(now);
     }
 
+    /// For a pool that has been removed from the file.
+    pub fn remove_all(&self) {
+        let Lists { members, absent, .. } = std::mem::take(&mut *self.lists());
+        let all = members.into_iter().chain(absent.into_iter().map(|(backend, _)| backend));
+        all.for_each(|backend| backend.set_presence(Presence::Removed));
+    }
+
     /// Called every so often.
     pub fn tick(&self, now: Time) {
         self.lists().forget_the_long_absent(now);

@@ -234,3 +234,17 @@ class Resolver(Test):
         self.stage.write("hosts", "127.0.0.1 fresh\n")
         until("the hosts file is read again", lambda: limpet.api("/p")["dns_stale"] is None)
         until("the target serves", lambda: fetch(limpet.port, "/").status == 200)
+
+    @isolated
+    def test_with_ipv6_off_a_backend_from_an_aaaa_record_is_failed_over_and_taken_out(self):
+        Path("/proc/sys/net/ipv6/conf/all/disable_ipv6").write_text("1")
+        self.stage.write("resolv.conf", f"nameserver {FIRST}\n")
+        self.dnsmasq(FIRST, "127.0.0.1 cache.test\n::1 cache.test\n")
+        port = free_port()
+        self.stage.nginx(port, f"server {{ listen 127.0.0.1:{port}; return 204; }}")
+        for check, state in [("off", "ejected"), ("on", "down")]:
+            limpet = self.stage.limpet({"discovery": {"dns": f"cache.test:{port}"}, "health-check": check})
+            self.assertEqual({fetch(limpet.port, f"/{n}").status for n in range(40)}, {204})
+            four, six = limpet.api("/p")["backends"]
+            self.assertEqual((four["state"], six["state"]), ("up", state))
+            self.assertIn("no IPv6 address", six["reason"])

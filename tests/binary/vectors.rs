@@ -42,10 +42,14 @@ fn every_recorded_key_keeps_its_place() {
 /// A changed fingerprint would fire the drift alert in every rolling upgrade.
 #[tokio::test]
 async fn every_recorded_fingerprint_stays() {
-    let rows: Vec<_> = include_str!("../vectors/fingerprints.tsv")
-        .lines()
-        .filter_map(|line| line.split_once('\t'))
-        .collect();
+    let rows: Vec<_> = [
+        include_str!("../vectors/fingerprints.tsv"),
+        include_str!("../vectors/fingerprints-haproxy.tsv"),
+    ]
+    .into_iter()
+    .flat_map(str::lines)
+    .filter_map(|line| line.split_once('\t'))
+    .collect();
     let mut settings = "routes: {pool: p0}\npools:\n".to_owned();
     for (number, (_, pool)) in rows.iter().enumerate() {
         settings += &format!("  p{number}: {{{pool}}}\n");

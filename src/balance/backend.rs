@@ -5,7 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use arc_swap::ArcSwap;
+
 use super::Health;
+use super::period::{Period, Periods};
 use crate::clock::Time;
 
 pub struct Backend<T> {
@@ -19,6 +22,7 @@ pub struct Backend<T> {
     suspect: AtomicBool,
     /// It may hold objects that have been purged, so it gets keys only if nobody else can take them.
     withheld: AtomicBool,
+    earlier: ArcSwap<Periods>,
 }
 
 /// One request's claim on a backend. Dropping it lowers the count that taking it raised.
@@ -35,6 +39,7 @@ impl<T> Backend<T> {
             warms_up: AtomicBool::new(false),
             suspect: AtomicBool::new(false),
             withheld: AtomicBool::new(false),
+            earlier: ArcSwap::default(),
         };
         backend.health(|_| ());
         Arc::new(backend)
@@ -80,6 +85,9 @@ impl<T> Backend<T> {
     pub fn health<R>(&self, with: impl FnOnce(&mut Health) -> R) -> R {
         let mut health = self.health.lock().unwrap_or_else(PoisonError::into_inner);
         let result = with(&mut health);
+        if !Arc::ptr_eq(&self.earlier.load(), &health.earlier) {
+            self.earlier.store(health.earlier.clone());
+        }
         self.warms_up.store(health.warms_up(), Relaxed);
         self.usable_from.store(health.usable_from().0, Relaxed);
         self.suspect.store(health.has_strikes(), Relaxed);
@@ -97,9 +105,25 @@ impl<T> Backend<T> {
         if self.is_withheld() { Time::NEVER } else { Time(self.usable_from.load(Relaxed)) }
     }
 
-    /// When its latest return to health began a warm-up, if it did.
-    pub(super) fn warming_since(&self) -> Option<Time> {
-        self.warms_up.load(Relaxed).then(|| self.usable_from())
+    /// The last period of health to have begun by this time.
+    pub(super) fn period(&self, at: Time) -> Option<Period> {
+        let present = Some(self.present_period()).filter(|period| period.from <= at);
+        present.or_else(|| self.earlier.load().latest(at))
+    }
+
+    /// All that are remembered, oldest first. The last may lie in the future.
+    pub(super) fn periods(&self) -> impl Iterator<Item = Period> {
+        let mut periods: Vec<Period> = self.earlier.load().iter().collect();
+        periods.push(self.present_period());
+        periods.into_iter()
+    }
+
+    fn present_period(&self) -> Period {
+        Period {
+            from: self.usable_from(),
+            until: Time::NEVER,
+            warms_up: self.warms_up.load(Relaxed),
+        }
     }
 
     /// Raises the count if `admit` accepts its present value, as one atomic step.

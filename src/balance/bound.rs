@@ -52,6 +52,11 @@ impl<'a, T> Bound<'a, T> {
         self.totals().serving == Serving::Everybody
     }
 
+    pub(super) fn is_anybody_healthy(&mut self) -> bool {
+        let Totals { weight, serving, .. } = self.totals();
+        weight > 0 && serving == Serving::Healthy
+    }
+
     /// The load at which the backend takes no more, or `None` if nothing limits it.
     pub fn cap(&mut self, seat: &Seat<T>) -> Option<u32> {
         if !self.is_usable(seat) {

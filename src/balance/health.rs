@@ -1,7 +1,10 @@
 //! What probes and real traffic say about a backend.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::history::INSTANT;
+use super::period::{Period, Periods};
 use crate::clock::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +72,8 @@ pub struct Health {
     strikes: Vec<Strike>,
     ejected_until: Time,
     last_ejection: Duration,
+    /// When it was usable before. Whatever here makes it unusable calls `end_period` first.
+    pub(super) earlier: Arc<Periods>,
 }
 
 impl Health {
@@ -84,6 +89,7 @@ impl Health {
             strikes: Vec::new(),
             ejected_until: Time::ZERO,
             last_ejection: Duration::ZERO,
+            earlier: Arc::default(),
         }
     }
 
@@ -110,6 +116,7 @@ impl Health {
             Ok(()) => format!("passed {needed} probes in a row"),
             Err(cause) => cause,
         };
+        self.end_period(now);
         (self.probed, self.streak) = (verdict, 0);
         // Probes that saw the outage also see its end, so an ejection for it need not run on.
         self.ejected_until = self.ejected_until.min(now);
@@ -152,6 +159,7 @@ impl Health {
             self.last_ejection = Duration::ZERO;
         }
         self.last_ejection = (self.last_ejection * 2).max(rule.duration).min(rule.max_duration);
+        self.end_period(now);
         self.ejected_until = now + self.last_ejection;
         self.ejection_reason = reason;
         self.warm_up = true;
@@ -171,6 +179,37 @@ impl Health {
     pub(super) fn begin_warm_up(&mut self, now: Time) {
         self.up_since = now;
         self.warm_up = true;
+    }
+
+    /// Ends any ejection, and forgets the failures and ejections so far.
+    pub fn pardon(&mut self, now: Time) {
+        self.strikes.clear();
+        self.ejected_until = self.ejected_until.min(now);
+        self.last_ejection = Duration::ZERO;
+    }
+
+    /// Nothing that the old address did counts against the new one. If the probes had it down, the
+    /// next decides alone. With `warm_up` it is out for an instant, and then takes its keys back.
+    pub fn new_address(&mut self, warm_up: bool, now: Time) {
+        if warm_up {
+            self.end_period(now);
+            (self.up_since, self.warm_up, self.founding) = (now + INSTANT, true, false);
+        } else if self.usable_from() > now {
+            self.warm_up = false;
+        }
+        if self.probed == Probed::Down {
+            (self.probed, self.founding) = (Probed::Pending, false);
+        }
+        self.streak = 0;
+        self.pardon(now);
+    }
+
+    /// If it is usable, notes that this ends now. A warm-up works out from that where keys went.
+    fn end_period(&mut self, now: Time) {
+        let period = Period { from: self.usable_from(), until: now, warms_up: self.warm_up };
+        if period.from < now {
+            Arc::make_mut(&mut self.earlier).push(period);
+        }
     }
 
     pub(super) fn answered(&mut self) {
@@ -251,6 +290,21 @@ mod tests {
         assert_eq!(fail(Strike::Unreachable), Suspicion::Unconfirmed);
         assert_eq!(fail(Strike::Unreachable), Suspicion::Unconfirmed);
         assert_eq!(fail(Strike::Unreachable), Suspicion::Certain);
+    }
+
+    #[test]
+    fn a_new_address_starts_without_strikes_back_off_or_failed_probes() {
+        let mut health = Health::new(Probed::Up, true);
+        health.eject(String::new(), RULE, Time::ZERO);
+        health.new_address(false, Time(1));
+        assert_eq!(health.usable_from(), Time(1));
+        assert_eq!(health.eject(String::new(), RULE, Time(2)), RULE.duration);
+
+        health.probe(Err(String::new()), Thresholds::AT_ONCE, false, Time(3));
+        health.failed(Strike::Unreachable, RULE, Time(3));
+        health.new_address(false, Time(4));
+        assert!(!health.has_strikes());
+        assert!(health.probe(Ok(()), AFTER, false, Time(5)));
     }
 
     #[test]

@@ -7,8 +7,12 @@ mod backend;
 mod bound;
 mod budget;
 mod health;
+mod history;
+mod period;
 mod pick;
+mod record;
 mod snapshot;
+mod stand_in;
 #[cfg(test)]
 mod tests;
 mod warm_up;

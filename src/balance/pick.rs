@@ -1,11 +1,11 @@
 //! Walks a key's candidates to the first that can take it.
 
+use std::iter::{once, once_with};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::bound::Bound;
-use super::warm_up::Route;
 use super::{Backend, Lease, Seat, Snapshot};
 use crate::clock::Time;
 
@@ -104,59 +104,73 @@ impl<T> Snapshot<T> {
         is_new: impl Fn(&Seat<T>) -> bool,
         take: impl Fn(&mut Bound<'a, T>, &Seat<T>) -> Option<R>,
     ) -> (Option<R>, Reason) {
-        let route = self.route(key, now);
         let mut bound = self.bound(now);
-        if self.rules.replicas > 1
-            && let Some(seat) = self.lighter_replica(key, route, &mut bound, &is_new, now)
-            && let Some(taken) = take(&mut bound, seat)
-        {
-            return (Some(taken), Reason::Replica);
-        }
-
-        let mut reason = None;
-        for seat in route.candidates(self, key).filter(|seat| is_new(seat)) {
-            let obstacle = if !bound.is_usable(seat) {
-                Reason::Failover
-            } else if route.must_wait(self, seat, now) {
-                Reason::WarmUp
-            } else if let Some(taken) = take(&mut bound, seat) {
-                let held = || route.is_in_the_past() && !self.is_home(key, seat);
-                return (
-                    Some(taken),
-                    reason.unwrap_or(if held() { Reason::WarmUp } else { Reason::Home }),
-                );
-            } else {
-                Reason::Overflow
-            };
-            reason = reason.or(Some(obstacle));
+        let (taken, reason) = match self.route(key, &mut bound, now) {
+            Some(route) => {
+                let order = || once(route.seat).chain(once_with(|| route.others(key)).flatten());
+                self.first_with_room(order, route.reason, &mut bound, &is_new, &take)
+            }
+            None => {
+                let order = || self.candidates(key);
+                self.first_with_room(order, Reason::Home, &mut bound, &is_new, &take)
+            }
+        };
+        if taken.is_some() {
+            return (taken, reason);
         }
 
         // The room is on a backend that is still warming up, or other workers took it during the walk.
         let mut bound = self.bound(now);
-        let seats = self.placement.candidates(key).map(|place| &self.seats[place]);
-        let taken = seats
+        let taken = (self.candidates(key))
             .filter(|seat| is_new(seat))
             .find_map(|seat| if bound.is_usable(seat) { take(&mut bound, seat) } else { None });
-        (taken, reason.unwrap_or(Reason::Overflow))
+        (taken, if reason == Reason::Home { Reason::Overflow } else { reason })
     }
 
-    fn is_home(&self, key: &[u8], seat: &Seat<T>) -> bool {
-        self.placement.home(key).is_some_and(|home| std::ptr::eq(&self.seats[home], seat))
+    #[inline]
+    fn candidates(&self, key: &[u8]) -> impl Iterator<Item = &Seat<T>> + use<'_, T> {
+        self.placement.candidates(key).map(|place| &self.seats[place])
+    }
+
+    /// `reason` says why the order begins where it does.
+    #[inline]
+    fn first_with_room<'a, R, Order: Iterator<Item = &'a Seat<T>>>(
+        &'a self,
+        order: impl Fn() -> Order,
+        mut reason: Reason,
+        bound: &mut Bound<'a, T>,
+        is_new: impl Fn(&Seat<T>) -> bool,
+        take: impl Fn(&mut Bound<'a, T>, &Seat<T>) -> Option<R>,
+    ) -> (Option<R>, Reason) {
+        if self.rules.replicas > 1
+            && let Some(seat) = self.lighter_replica(order().filter(|seat| is_new(seat)), bound)
+            && let Some(taken) = take(bound, seat)
+        {
+            return (Some(taken), Reason::Replica);
+        }
+        for seat in order().filter(|seat| is_new(seat)) {
+            let obstacle = if !bound.is_usable(seat) {
+                Reason::Failover
+            } else if let Some(taken) = take(bound, seat) {
+                return (Some(taken), reason);
+            } else {
+                Reason::Overflow
+            };
+            if reason == Reason::Home {
+                reason = obstacle;
+            }
+        }
+        (None, reason)
     }
 
     /// The least loaded of the first `replicas` usable candidates, unless that is the first.
     fn lighter_replica<'a>(
         &'a self,
-        key: &[u8],
-        route: Route<'a>,
+        candidates: impl Iterator<Item = &'a Seat<T>>,
         bound: &mut Bound<T>,
-        is_new: impl Fn(&Seat<T>) -> bool,
-        now: Time,
     ) -> Option<&'a Seat<T>> {
-        let (rank, seat) = (route.candidates(self, key))
-            .filter(|seat| {
-                is_new(seat) && bound.is_usable(seat) && !route.must_wait(self, seat, now)
-            })
+        let (rank, seat) = candidates
+            .filter(|seat| bound.is_usable(seat))
             .take(self.rules.replicas as usize)
             .enumerate()
             .min_by_key(|(_, seat)| seat.load_per_weight().to_bits())?;

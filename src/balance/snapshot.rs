@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::Backend;
 use super::bound::Bound;
-use super::warm_up::History;
+use super::history::History;
+use super::stand_in::LastSearch;
 use crate::clock::Time;
 use crate::placement::Placement;
 
@@ -15,6 +16,7 @@ pub struct Snapshot<T> {
     pub rules: Rules,
     pub placement: Arc<Placement>,
     pub(super) history: History,
+    pub(super) last_search: LastSearch,
 }
 
 /// A backend with its settings in this snapshot.
@@ -35,16 +37,14 @@ pub struct Rules {
     pub warm_up: Duration,
 }
 
-/// Backends that return within this time of each other return together.
-const SAME_RECOVERY: Duration = Duration::from_secs(5);
-
 impl<T> Snapshot<T> {
     /// The first snapshot of a pool, which has nothing to warm up from.
     pub fn new(seats: Vec<Seat<T>>, placement: Arc<Placement>, rules: Rules) -> Self {
-        Self { seats, rules, placement, history: History::default() }
+        let history = History::new(&seats, &placement, rules.warm_up, Time::ZERO);
+        Self { seats, rules, placement, history, last_search: LastSearch::default() }
     }
 
-    /// The snapshot that follows this one. Keys move over the new rules' `warm_up`.
+    /// The snapshot that follows this one. The keys that it moves take the new rules' `warm_up`.
     pub fn next(
         &self,
         seats: Vec<Seat<T>>,
@@ -52,15 +52,19 @@ impl<T> Snapshot<T> {
         rules: Rules,
         now: Time,
     ) -> Self {
-        let mut next = Self::new(seats, placement, rules);
-        next.history = self.history.extended(self, &next, now);
-        next
+        let history = History::after(self, &seats, &placement, rules.warm_up, now);
+        Self { seats, rules, placement, history, last_search: LastSearch::default() }
     }
 
-    /// The same snapshot without the placements that no key uses any more, if there are any.
+    /// The same snapshot without the past that no key depends on any more, if there is any.
     pub fn tidied(&self, now: Time) -> Option<Self> {
-        let history = self.history.pruned(self, now)?;
-        Some(Self { history, ..Self::new(self.seats.clone(), self.placement.clone(), self.rules) })
+        Some(Self {
+            history: self.history.pruned(&self.seats, now)?,
+            seats: self.seats.clone(),
+            rules: self.rules,
+            placement: self.placement.clone(),
+            last_search: LastSearch::default(),
+        })
     }
 
     pub fn bound(&self, now: Time) -> Bound<'_, T> {
@@ -77,18 +81,13 @@ impl<T> Snapshot<T> {
         let ejected = active().filter(|seat| seat.backend.is_ejected(now)).count();
         (ejected + 1) * 100 <= max_percent as usize * active().count()
     }
-
-    /// Whether another backend has been serving a recovering one's keys. After a failure of the
-    /// whole pool nobody has, and a warm-up would pile every key on the first to return.
-    pub fn has_stand_in(&self, now: Time) -> bool {
-        self.seats.iter().filter(|seat| seat.weight > 0).any(|seat| {
-            let since = seat.backend.usable_from();
-            since == Time::ZERO || since + SAME_RECOVERY <= now
-        })
-    }
 }
 
 impl<T> Seat<T> {
+    pub(super) fn name(&self) -> &str {
+        &self.backend.name
+    }
+
     pub(super) fn is_below_max(&self, load: u32) -> bool {
         self.max_in_flight.is_none_or(|max| load < max)
     }

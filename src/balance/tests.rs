@@ -1,5 +1,7 @@
 //! Seeded property tests of picking, on a virtual clock.
 
+mod moves;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
@@ -35,7 +37,8 @@ fn pool(
         max_in_flight: None,
     };
     let seats = members.iter().map(seat).collect();
-    let placement = Arc::new(Placement::new(scheme, &members).unwrap());
+    let earlier = old.map(|old| &*old.placement);
+    let placement = Arc::new(Placement::after(earlier, scheme, &members).unwrap());
     match old {
         Some(old) => old.next(seats, placement, rules, now),
         None => Snapshot::new(seats, placement, rules),
@@ -197,6 +200,22 @@ fn keys_wait_in_their_old_home_for_a_backend_that_joins_before_it_is_healthy() {
 }
 
 #[test]
+fn keys_wait_for_a_backend_that_takes_hours_to_pass_while_another_comes_and_goes() {
+    let old = fresh(MAGLEV, &[1; 4], WARM);
+    let mut new = pool(Some(&old), MAGLEV, &[1; 5], WARM, at(100));
+    probe(&new, 4, false, at(100));
+    let (before, end) = (servers(&old, at(99)), servers(&fresh(MAGLEV, &[1; 5], PLAIN), at(0)));
+    for (second, place, passes) in [(9000, 0, false), (9001, 0, true), (9010, 4, true)] {
+        probe(&new, place, passes, at(second));
+        new = new.tidied(at(second)).unwrap_or(new);
+    }
+    for (key, is) in servers(&new, at(9010)).iter().enumerate() {
+        assert!(end[key] != "b4" || before[key] == "b0" || *is == before[key]);
+    }
+    assert_eq!(servers(&new.tidied(at(9070)).unwrap(), at(9070)), end);
+}
+
+#[test]
 fn a_recovered_or_undrained_backend_takes_its_keys_back_gradually() {
     let whole = fresh(MAGLEV, &[1; 4], WARM);
     let homes = servers(&whole, at(0));
@@ -242,4 +261,75 @@ fn a_pick_of_the_home_allocates_nothing() {
         });
         assert_eq!(counted.count_total, 0, "{scheme:?}");
     }
+}
+
+#[test]
+fn a_hundred_drains_on_the_ring_are_one_table_and_a_pick_still_allocates_nothing() {
+    let mut weights = [1; 200];
+    let mut snapshot = fresh(RING, &weights, WARM);
+    for drained in 0..100 {
+        weights[drained] = 0;
+        weights[drained / 2] = u32::from(drained % 3 == 0);
+        snapshot = pool(Some(&snapshot), RING, &weights, WARM, at(10 + drained as u64 / 10));
+    }
+    assert_eq!(snapshot.history.tables().len(), 1);
+    let keys: Vec<_> = (0..KEYS).map(|n| format!("/{n}")).collect();
+    let picks = || keys.iter().for_each(|key| drop(pick(&snapshot, key, at(30)).unwrap()));
+    // A thread's first read of an `ArcSwap` allocates.
+    picks();
+    assert_eq!(allocation_counter::measure(picks).count_total, 0);
+}
+
+#[test]
+fn a_pool_that_is_never_calm_still_lets_go_of_an_old_table() {
+    let mut snapshot = pool(Some(&fresh(RING, &[1; 4], WARM)), MAGLEV, &[1; 4], WARM, at(10));
+    for second in 11..=611 {
+        assert_eq!(snapshot.history.tables().len(), 2);
+        probe(&snapshot, 0, second % 20 < 10, at(second));
+        snapshot = snapshot.tidied(at(second)).unwrap_or(snapshot);
+    }
+    assert_eq!(snapshot.history.tables().len(), 1);
+}
+
+#[test]
+fn a_backend_stands_in_once_it_has_served_for_five_seconds() {
+    let pool = fresh(RING, &[1, 1, 0], WARM);
+    assert!(pool.has_stand_in(at(1)));
+    (0..2).for_each(|place| probe(&pool, place, false, at(2)));
+    assert!(!pool.has_stand_in(at(2)));
+    probe(&pool, 1, true, at(10));
+    assert!(!pool.has_stand_in(at(14) + Duration::from_millis(999)));
+    assert!(pool.has_stand_in(at(15)));
+}
+
+#[test]
+fn a_waiting_key_overflows_to_where_it_did_before_the_change() {
+    let rules = Rules { floor: 1, ..WARM };
+    let old = fresh(RING, &[1; 4], rules);
+    let new = pool(Some(&old), MAGLEV, &[1; 5], rules, at(10));
+    for key in (0..50).map(|n| format!("/{n}")) {
+        let second = |pool| {
+            let _first = pick(pool, &key, at(10)).unwrap();
+            pick(pool, &key, at(10)).unwrap().0.name.clone()
+        };
+        assert_eq!(second(&new), second(&old));
+    }
+}
+
+#[test]
+fn a_brief_withholding_leaves_a_warm_up_its_pace_and_a_long_one_starts_another() {
+    let pool = fresh(MAGLEV, &[1; 4], WARM);
+    let (homes, backend) = (servers(&pool, at(0)), &pool.seats[0].backend);
+    probe(&pool, 0, false, at(1));
+    let without = servers(&pool, at(1));
+    probe(&pool, 0, true, at(10));
+    let half_way = servers(&pool, at(40));
+    backend.withhold();
+    assert_eq!(servers(&pool, at(40)), without);
+    backend.release(false, at(40));
+    assert_eq!(servers(&pool, at(40)), half_way);
+
+    backend.withhold();
+    backend.release(true, at(100));
+    assert_gradual(without, &homes, |second| servers(&pool, at(second)));
 }

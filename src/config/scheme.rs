@@ -52,9 +52,17 @@ impl Pool {
 
     /// Places these backends, which are the pool's own and any that DNS gave.
     pub fn place(&self, backends: &[Backend]) -> Result<Placement, PlacementError> {
-        let members = self.members(backends);
-        let placement = Placement::new(self.scheme(), &members)?;
-        Ok(if self.spread_zones { placement.spread_zones(&members) } else { placement })
+        self.place_after(None, &self.members(backends))
+    }
+
+    /// The same for these members, with the ring of an earlier placement if that will do.
+    pub fn place_after(
+        &self,
+        earlier: Option<&Placement>,
+        members: &[Member],
+    ) -> Result<Placement, PlacementError> {
+        let placement = Placement::after(earlier, self.scheme(), members)?;
+        Ok(if self.spread_zones { placement.spread_zones(members) } else { placement })
     }
 
     /// The memory that [`Pool::place`] needs for these backends, without building anything.

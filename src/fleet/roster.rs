@@ -3,25 +3,34 @@
 //! A step is drafted first, which can fail and which no request notices, and then committed,
 //! which cannot fail. A reload drafts every pool before it commits any.
 
+mod address;
+mod drains;
+
+use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tracing::{debug, info, warn};
+use tracing::{info, trace, warn};
 
+use self::address::AddressChange;
+use self::drains::AbsentDrains;
 use super::pool::{Live, Peer};
 use super::prober::Prober;
 use super::{Backend, Seat, Snapshot};
 use crate::balance::{Health, Probed};
 use crate::clock::Time;
 use crate::config;
-use crate::placement::Placement;
+use crate::placement::{Member, Placement};
 use crate::upstream::dns::Answers;
 use crate::upstream::{Target, Transport};
 
 /// How long a change waits for its newcomers' first probes, so that keys do not go elsewhere meanwhile.
 const ADMISSION: Duration = Duration::from_millis(500);
+
+/// Far longer than a worker reads one snapshot.
+const LAST_PICK: Duration = Duration::from_millis(100);
 
 /// Everything that decides a pool's members.
 #[derive(Clone)]
@@ -38,6 +47,9 @@ pub struct Roster {
     pub live: Arc<Live>,
     /// The backends as placed: a drained one has weight 0.
     backends: Vec<config::Backend>,
+    /// The same, as the placement was given them.
+    members: Arc<[Member]>,
+    absent_drains: AbsentDrains,
     /// Includes backends that have left with requests still open, whose counts go on if they return.
     known: HashMap<String, Weak<Backend>>,
     probers: HashMap<String, Rc<Prober>>,
@@ -49,16 +61,21 @@ pub struct Draft {
     seats: Vec<Seat>,
     targets: Vec<Arc<Target>>,
     placement: Arc<Placement>,
+    /// The backends that were not in the pool before.
+    newcomers: Vec<Arc<Backend>>,
 }
 
 impl Draft {
-    pub async fn new(name: &str, inputs: Inputs, old: Option<&Roster>) -> Result<Self, String> {
+    pub async fn new(name: &str, mut inputs: Inputs, old: Option<&Roster>) -> Result<Self, String> {
         let mut backends = inputs.answers.backends(&inputs.config);
+        let absent_drains = carry_drains(&mut inputs, &backends, old);
         for backend in backends.iter_mut().filter(|backend| inputs.drained.contains(backend.name()))
         {
             backend.weight.0 = 0;
         }
-        let placement = place(&inputs.config, &backends, old).await?;
+        trace!(pool = name, bytes = inputs.config.table_bytes(&backends).kept, "drafting a change");
+        let members = inputs.config.members(&backends).into();
+        let placement = place(&inputs.config, &members, old).await?;
         let live = match old {
             Some(old) => old.live.clone(),
             None => {
@@ -73,6 +90,7 @@ impl Draft {
             old.iter().flat_map(|old| &old.backends).map(config::Backend::name).collect();
 
         let (mut seats, mut targets, mut probers) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut newcomers = Vec::new();
         for settings in &backends {
             let target = Target::new(
                 settings.address.clone(),
@@ -81,16 +99,17 @@ impl Draft {
             );
             let probed =
                 if inputs.config.health_check.is_some() { Probed::Pending } else { Probed::Up };
-            let health = Health::new(probed, present.is_empty());
+            let health = || Health::new(probed, present.is_empty());
             let backend = known.get(settings.name()).and_then(Weak::upgrade).unwrap_or_else(|| {
                 Backend::new(
                     settings.name().to_owned(),
                     Peer::new(name, &live, target.clone()),
-                    health.clone(),
+                    health(),
                 )
             });
             if !present.contains(settings.name()) {
-                backend.health(|earlier| *earlier = health);
+                backend.health(|earlier| *earlier = health());
+                newcomers.push(backend.clone());
                 backend.peer.target.store(target.clone());
                 known.insert(backend.name.clone(), Arc::downgrade(&backend));
                 if let Some(check) = &*inputs.config.health_check {
@@ -111,30 +130,50 @@ impl Draft {
         }
         Ok(Self {
             name: name.to_owned(),
-            roster: Roster { inputs, live, backends, known, probers },
+            roster: Roster { inputs, live, backends, members, absent_drains, known, probers },
             seats,
             targets,
             placement,
+            newcomers,
         })
     }
 
     /// Waits until the newcomers of these drafts are probed, but not for one that hangs.
     pub async fn admit(drafts: &[Self]) {
         let deadline = Time::now() + ADMISSION;
-        let is_pending =
-            |seat: &Seat| seat.backend.health(|health| health.probed == Probed::Pending);
-        while drafts.iter().flat_map(|draft| &draft.seats).any(is_pending) && Time::now() < deadline
-        {
-            tokio::time::sleep(Duration::from_millis(2)).await;
+        for backend in drafts.iter().flat_map(|draft| &draft.newcomers) {
+            while backend.health(|health| health.probed == Probed::Pending) {
+                if Time::now() >= deadline {
+                    return;
+                }
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
         }
     }
 
     pub fn commit(self, old: Option<&Roster>) -> Roster {
-        let Self { name, mut roster, seats, targets, placement } = self;
+        let Self { name, mut roster, seats, targets, placement, .. } = self;
         let (now, config) = (Time::now(), roster.inputs.config.clone());
-        for (Seat { backend, .. }, target) in seats.iter().zip(targets) {
+        let mut replaced = Vec::new();
+        for (place, (Seat { backend, .. }, target)) in seats.iter().zip(targets).enumerate() {
             if !backend.peer.target.load().is_same(&target) {
+                let change = AddressChange::between(&backend.peer.target.load(), &target);
                 backend.peer.target.store(target);
+                match change {
+                    AddressChange::None => {}
+                    AddressChange::Resolved => backend.health(|h| h.new_address(false, now)),
+                    AddressChange::Replaced => {
+                        info!(pool = name, backend = backend.name, "backend has a new address");
+                        replaced.push(place);
+                    }
+                }
+                if change != AddressChange::None {
+                    // The prober that is started in its place probes at once.
+                    roster.probers.remove(&backend.name);
+                }
+            }
+            if config.ejection.is_none() {
+                backend.health(|health| health.pardon(now));
             }
             match &*config.health_check {
                 Some(check)
@@ -152,8 +191,6 @@ impl Draft {
                 }
             }
         }
-        let names: HashSet<&str> = roster.backends.iter().map(config::Backend::name).collect();
-        roster.inputs.drained.retain(|name| names.contains(name.as_str()));
         if let Some(old) = old {
             log_change(&name, old, &roster);
         }
@@ -161,31 +198,62 @@ impl Draft {
         let earlier = old.map_or(&config, |old| &old.inputs.config);
         roster.live.recipients.update(&seats, earlier, &config, now);
         let next = roster.live.snapshot.load().next(seats, placement, config.rules(), now);
-        roster.live.snapshot.store(next.into());
+        next.note_new_addresses(&replaced, now);
+        retire(roster.live.snapshot.swap(next.into()));
         roster
     }
 }
 
-/// Builds a table on another thread, and only if the last one will not do.
-async fn place(
-    config: &Arc<config::Pool>,
+/// Leaves in `inputs.drained` the drains that apply to these backends, and returns those that wait.
+fn carry_drains(
+    inputs: &mut Inputs,
     backends: &[config::Backend],
     old: Option<&Roster>,
-) -> Result<Arc<Placement>, String> {
-    let recipe = |config: &config::Pool, backends| {
-        (config.scheme(), config.spread_zones, config.members(backends))
-    };
-    if let Some(old) =
-        old.filter(|old| recipe(&old.inputs.config, &old.backends) == recipe(config, backends))
-    {
-        return Ok(old.live.snapshot.load().placement.clone());
+) -> AbsentDrains {
+    let mut absent = old.map(|old| old.absent_drains.clone()).unwrap_or_default();
+    if inputs.drained.is_empty() && absent.is_empty() {
+        return absent;
     }
-    debug!(bytes = config.table_bytes(backends).kept, "placing a pool's backends");
-    let (config, backends) = (config.clone(), backends.to_vec());
-    let built = tokio::task::spawn_blocking(move || config.place(&backends))
-        .await
-        .map_err(|error| error.to_string())?;
+    let members: HashSet<&str> = backends.iter().map(config::Backend::name).collect();
+    let listed = OnceCell::<HashSet<&str>>::new();
+    let was_discovered = |name: &str| {
+        let file = old.iter().flat_map(|old| &old.inputs.config.backends);
+        !listed.get_or_init(|| file.map(config::Backend::name).collect()).contains(name)
+    };
+    absent.update(&mut inputs.drained, |name| members.contains(name), was_discovered, Time::now());
+    if inputs.config.discovery.is_some() { absent } else { AbsentDrains::default() }
+}
+
+/// Places the members on another thread, and only if the last placement will not do.
+async fn place(
+    config: &Arc<config::Pool>,
+    members: &Arc<[Member]>,
+    old: Option<&Roster>,
+) -> Result<Arc<Placement>, String> {
+    let earlier = old.map(|old| old.live.snapshot.load().placement.clone());
+    let recipe = |config: &config::Pool| (config.scheme(), config.spread_zones);
+    if let Some((old, earlier)) = old.zip(earlier.as_ref())
+        && recipe(&old.inputs.config) == recipe(config)
+        && old.members == *members
+    {
+        return Ok(earlier.clone());
+    }
+    let (config, members) = (config.clone(), members.clone());
+    let built =
+        tokio::task::spawn_blocking(move || config.place_after(earlier.as_deref(), &members))
+            .await
+            .map_err(|error| error.to_string())?;
     built.map(Arc::new).map_err(|error| error.to_string())
+}
+
+/// Outlasts the picks that still read a replaced snapshot, so that no worker has to free its tables.
+pub fn retire(snapshot: Arc<Snapshot>) {
+    if Arc::strong_count(&snapshot) > 1 {
+        tokio::task::spawn_local(async move {
+            tokio::time::sleep(LAST_PICK).await;
+            drop(snapshot);
+        });
+    }
 }
 
 fn log_change(pool: &str, old: &Roster, new: &Roster) {

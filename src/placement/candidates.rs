@@ -5,7 +5,7 @@ use std::fmt;
 
 use super::member::Index;
 use super::rendezvous::Score;
-use super::ring::Clockwise;
+use super::ring::{Clockwise, Point};
 use super::{Member, Placement, Spot};
 
 /// The members that a key prefers, best first. Made by [`Placement::candidates`].
@@ -79,6 +79,7 @@ struct Walk<'a> {
     placement: &'a Placement,
     spot: Spot,
     ring: Option<Clockwise<'a>>,
+    places: Option<&'a [Option<Index>]>,
     ranking: Option<BinaryHeap<Score>>,
     seen: Vec<bool>,
     unseen: usize,
@@ -97,6 +98,7 @@ impl<'a> Walk<'a> {
             placement,
             spot,
             ring: ring.map(|ring| ring.clockwise(spot.at)),
+            places: placement.algorithm.as_ref().and_then(|algorithm| algorithm.places()),
             ranking: None,
             seen,
             unseen: placement.scores.len() - 1,
@@ -132,8 +134,12 @@ impl<'a> Walk<'a> {
 
     /// The ranking also ends a ring's list: a peer's rounding can leave a member without a point.
     fn next_any(&mut self) -> Option<Index> {
-        if let Some(point) = self.ring.as_mut().and_then(Iterator::next) {
-            return Some(point.owner);
+        let member = |point: &Point| match self.places {
+            Some(places) => places[usize::from(point.owner)],
+            None => Some(point.owner),
+        };
+        if let Some(member) = self.ring.as_mut().and_then(|ring| ring.find_map(member)) {
+            return Some(member);
         }
         let ranking =
             self.ranking.get_or_insert_with(|| self.placement.scores.ranking(self.spot.at));

@@ -25,20 +25,24 @@
 
 mod candidates;
 mod compat;
+mod fingerprint;
 mod jump;
 mod maglev;
 mod member;
+mod owners;
 mod rendezvous;
 mod ring;
 mod scheme;
+mod shared_ring;
 mod size;
 mod slots;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
+use std::sync::Arc;
 
-use xxhash_rust::xxh3::{Xxh3, xxh3_64};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use candidates::Candidates;
 pub use member::Member;
@@ -49,36 +53,53 @@ use candidates::Zones;
 use member::{Active, Index};
 use rendezvous::Rendezvous;
 use ring::Ring;
+use shared_ring::SharedRing;
 
 /// Maps keys to members, which it names by their position in the list that it was built from.
 pub struct Placement {
     scheme: Scheme,
     /// `None` when no member has a weight.
-    algorithm: Option<Box<dyn Algorithm>>,
+    algorithm: Option<Arc<dyn Algorithm>>,
+    /// Only under [`Scheme::Ring`], for the next placement to share.
+    ring: Option<SharedRing>,
     /// Orders the candidates after the home wherever there is no ring to walk.
     scores: Rendezvous,
     zones: Option<Zones>,
     shares: Vec<f64>,
     fingerprint: u64,
+    digests: Vec<u64>,
 }
 
 impl Placement {
     /// Builds the ring or table. Members of weight 0 get no keys and are no key's candidate.
     pub fn new(scheme: Scheme, members: &[Member]) -> Result<Self, PlacementError> {
+        Self::after(None, scheme, members)
+    }
+
+    /// The same as [`Placement::new`] gives, but with the points of an earlier ring if they will do.
+    pub(crate) fn after(
+        earlier: Option<&Self>,
+        scheme: Scheme,
+        members: &[Member],
+    ) -> Result<Self, PlacementError> {
         Self::check(scheme, members)?;
         let active = Active::list(members);
-        let algorithm = (!active.is_empty()).then(|| scheme.build(members, &active));
+        let earlier = earlier.and_then(|earlier| earlier.ring.as_ref());
+        let (algorithm, ring) = scheme.build(members, &active, earlier);
         let mut shares = vec![0.0; members.len()];
         if let Some(algorithm) = &algorithm {
             algorithm.add_shares(&mut shares);
         }
+        let digests = fingerprint::digests(scheme, members);
         Ok(Self {
             scheme,
             algorithm,
+            ring,
             scores: Rendezvous::new(&active),
             zones: None,
             shares,
-            fingerprint: fingerprint(scheme, members),
+            fingerprint: fingerprint::of(scheme, members, &digests),
+            digests,
         })
     }
 
@@ -108,6 +129,9 @@ impl Placement {
     /// Puts one candidate from each zone before a second from any. No home changes.
     pub(crate) fn spread_zones(mut self, members: &[Member]) -> Self {
         self.zones = Some(Zones::new(members));
+        for (digest, member) in self.digests.iter_mut().zip(members) {
+            *digest = xxh3_64_with_seed(member.zone.as_deref().unwrap_or("").as_bytes(), *digest);
+        }
         self
     }
 
@@ -142,6 +166,11 @@ trait Algorithm: Send + Sync {
     fn ring(&self) -> Option<&Ring> {
         None
     }
+
+    /// The member for each owner of the ring's points, where the two are not numbered alike.
+    fn places(&self) -> Option<&[Option<Index>]> {
+        None
+    }
 }
 
 /// Where a key fell.
@@ -160,33 +189,4 @@ fn add_table_shares(table: &[Index], shares: &mut [f64]) {
     for share in shares {
         *share /= table.len() as f64;
     }
-}
-
-fn fingerprint(scheme: Scheme, members: &[Member]) -> u64 {
-    let mut digests: Vec<u64> = (members.iter().enumerate())
-        .filter(|(_, member)| member.weight > 0 || !member.slots.is_empty())
-        .map(|(place, member)| {
-            let mut text = match scheme {
-                Scheme::Haproxy => compat::haproxy::id(place, member).to_string(),
-                _ => member.name.clone(),
-            };
-            text += &format!("\0{}", member.weight);
-            for range in &member.slots {
-                text += &format!("\0{}-{}", range.start(), range.end());
-            }
-            xxh3_64(text.as_bytes())
-        })
-        .collect();
-    if !matches!(scheme, Scheme::Jump | Scheme::EnvoyRing { .. }) {
-        digests.sort_unstable();
-    }
-    if scheme == Scheme::Haproxy {
-        let names = compat::haproxy::assignment(members);
-        digests.extend(names.into_iter().flatten().map(|name| xxh3_64(name.as_bytes())));
-    }
-    let mut hasher = Xxh3::new();
-    for word in scheme.identity().into_iter().chain(digests) {
-        hasher.update(&word.to_le_bytes());
-    }
-    hasher.digest()
 }

@@ -1,12 +1,10 @@
 //! Ring hash: a key belongs to the first point at or after its hash, wrapping round.
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
-
 use super::member::{Active, Index};
 use super::{Algorithm, PlacementError, Spot, TableBytes};
 
 /// About 500 MB, and room for 160 backends of weight 100 at the default `vnodes`.
-const MAX_POINTS: u64 = 1 << 25;
+pub(super) const MAX_POINTS: u64 = 1 << 25;
 
 /// Points compared at once, without a branch. The search nearly always ends among them.
 const WINDOW: usize = 4;
@@ -18,6 +16,8 @@ pub(super) struct Ring<H: ?Sized = dyn Fn(&[u8]) -> u64 + Send + Sync> {
     points: Vec<Point>,
     /// The slots that a position can point to.
     span: u64,
+    /// The slots before those that stand for the first point.
+    filled: usize,
     hash: H,
 }
 
@@ -26,19 +26,6 @@ pub(super) struct Ring<H: ?Sized = dyn Fn(&[u8]) -> u64 + Send + Sync> {
 pub(super) struct Point {
     position: u64,
     pub owner: Index,
-}
-
-/// Point `j` of a member is XXH3 of `j` as eight little-endian bytes, seeded with XXH3 of its name.
-pub(super) fn build(active: &[Active], vnodes: u32) -> impl Algorithm + use<> {
-    let mut points =
-        Vec::with_capacity((Active::total_weight(active) * u64::from(vnodes)) as usize);
-    for member in Active::by_name(active) {
-        let seed = xxh3_64(member.name.as_bytes());
-        let count = u64::from(member.weight) * u64::from(vnodes);
-        points
-            .extend((0..count).map(|j| (xxh3_64_with_seed(&j.to_le_bytes(), seed), member.index)));
-    }
-    Ring::new(points, xxh3_64)
 }
 
 pub(super) fn check_size(active: &[Active], per_weight: u32) -> Result<(), PlacementError> {
@@ -73,12 +60,71 @@ impl<H> Ring<H> {
                 Point { position, owner },
             );
         }
+        let filled = points.len();
         points.resize(
             span.max(points.len()) + WINDOW,
             Point { position: u64::MAX, owner: given[0].1 },
         );
         points.shrink_to_fit();
-        Self { points, span: span as u64, hash }
+        Self { points, span: span as u64, filled, hash }
+    }
+
+    /// The first point at or after this position.
+    #[inline]
+    pub fn search(&self, position: u64) -> Spot {
+        let mut at = slot(position, self.span);
+        loop {
+            let below = self.points[at..at + WINDOW]
+                .iter()
+                .filter(|point| position > { point.position })
+                .count();
+            at += below;
+            if below < WINDOW {
+                return Spot { home: self.points[at].owner, at: at as u64 };
+            }
+        }
+    }
+
+    /// How much of the ring each owner has if only the points of those present count.
+    pub fn arcs(&self, owners: usize, is_present: impl Fn(usize) -> bool) -> Vec<u64> {
+        let mut arcs = vec![0; owners];
+        let (mut first, mut previous) = (None, 0);
+        for &Point { position, owner } in &self.points[..self.filled] {
+            if is_present(owner.into()) {
+                arcs[usize::from(owner)] += position - previous;
+                first = first.or(Some(owner));
+                previous = position;
+            }
+        }
+        if let Some(first) = first {
+            arcs[usize::from(first)] += u64::MAX - previous;
+        }
+        arcs
+    }
+
+    /// The length of the arc that ends at one of this owner's points, and the next other owner
+    /// clockwise, who has that arc in its absence. The owner and at least one other are present.
+    pub fn arc(
+        &self,
+        position: u64,
+        owner: usize,
+        is_present: impl Fn(usize) -> bool,
+    ) -> (u64, usize) {
+        let points = &self.points[..self.filled];
+        let is_it =
+            |point: &Point| { point.position } == position && usize::from(point.owner) == owner;
+        let found = self.search(position).at as usize;
+        let at = found + points[found..].iter().position(is_it).unwrap_or(0);
+        let (before, after) = points.split_at(at);
+        let counts = |point: &&Point| is_present(point.owner.into()) && !is_it(point);
+        let length = match before.iter().rfind(counts) {
+            Some(previous) => position - previous.position,
+            None => {
+                position + after.iter().rfind(counts).map_or(0, |last| u64::MAX - last.position)
+            }
+        };
+        let mut owners = after.iter().chain(before).map(|point| usize::from(point.owner));
+        (length, owners.find(|&other| other != owner && is_present(other)).unwrap_or(owner))
     }
 }
 
@@ -99,18 +145,7 @@ pub(super) type Clockwise<'a> =
 
 impl<H: Fn(&[u8]) -> u64 + Send + Sync + 'static> Algorithm for Ring<H> {
     fn locate(&self, key: &[u8]) -> Spot {
-        let hash = (self.hash)(key);
-        let mut at = slot(hash, self.span);
-        loop {
-            let below = self.points[at..at + WINDOW]
-                .iter()
-                .filter(|point| hash > { point.position })
-                .count();
-            at += below;
-            if below < WINDOW {
-                return Spot { home: self.points[at].owner, at: at as u64 };
-            }
-        }
+        self.search((self.hash)(key))
     }
 
     fn add_shares(&self, shares: &mut [f64]) {

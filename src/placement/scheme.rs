@@ -1,9 +1,12 @@
 //! The schemes, their limits, and the algorithm behind each.
 
+use std::sync::Arc;
+
 use super::compat::{envoy, haproxy, ketama, nginx, varnish};
 use super::jump::Jump;
 use super::member::Active;
 use super::rendezvous::Rendezvous;
+use super::shared_ring::SharedRing;
 use super::slots::Slots;
 use super::{Algorithm, Member, maglev, ring, slots};
 
@@ -86,21 +89,31 @@ impl Scheme {
         }
     }
 
-    /// `active` is not empty, and `check` has passed.
-    pub(super) fn build(self, members: &[Member], active: &[Active]) -> Box<dyn Algorithm> {
-        match self {
-            Self::Ring { vnodes } => Box::new(ring::build(active, vnodes)),
-            Self::Maglev { table_size } => Box::new(maglev::build(active, table_size)),
-            Self::Rendezvous => Box::new(Rendezvous::new(active)),
-            Self::Jump => Box::new(Jump::new(active)),
-            Self::HashSlots => Box::new(Slots::new(members, active)),
-            Self::Nginx => Box::new(nginx::build(active)),
-            Self::Haproxy => Box::new(haproxy::build(members, active)),
-            Self::Varnish => Box::new(varnish::build(active)),
-            Self::Ketama => Box::new(ketama::build(active)),
-            Self::EnvoyRing { min_size } => Box::new(envoy::ring(active, min_size)),
-            Self::EnvoyMaglev { table_size } => Box::new(envoy::maglev(active, table_size)),
-        }
+    /// `check` has passed. There is no algorithm when no member has a weight.
+    pub(super) fn build(
+        self,
+        members: &[Member],
+        active: &[Active],
+        earlier: Option<&SharedRing>,
+    ) -> (Option<Arc<dyn Algorithm>>, Option<SharedRing>) {
+        let algorithm: Arc<dyn Algorithm> = match self {
+            Self::Ring { vnodes } => {
+                let ring = SharedRing::new(vnodes, members, earlier);
+                return (ring.as_ref().and_then(SharedRing::algorithm), ring);
+            }
+            _ if active.is_empty() => return (None, None),
+            Self::Maglev { table_size } => Arc::new(maglev::build(active, table_size)),
+            Self::Rendezvous => Arc::new(Rendezvous::new(active)),
+            Self::Jump => Arc::new(Jump::new(active)),
+            Self::HashSlots => Arc::new(Slots::new(members, active)),
+            Self::Nginx => Arc::new(nginx::build(active)),
+            Self::Haproxy => Arc::new(haproxy::build(members, active)),
+            Self::Varnish => Arc::new(varnish::build(active)),
+            Self::Ketama => Arc::new(ketama::build(active)),
+            Self::EnvoyRing { min_size } => Arc::new(envoy::ring(active, min_size)),
+            Self::EnvoyMaglev { table_size } => Arc::new(envoy::maglev(active, table_size)),
+        };
+        (Some(algorithm), None)
     }
 
     /// Fixed numbers for the fingerprint, which must agree between releases.

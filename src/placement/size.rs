@@ -5,7 +5,7 @@ use super::member::{Active, Index};
 use super::{Member, Scheme, ring, slots};
 
 /// A member's share, score and name, which every scheme keeps beside its table.
-const BYTES_PER_MEMBER: u64 = 128;
+const BYTES_PER_MEMBER: u64 = 192;
 
 /// The memory of one ring or table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -25,6 +25,10 @@ fn random(rng: &mut fastrand::Rng) -> Vec<Member> {
     (0..count).map(|_| Member::new(format!("c{}:80", rng.u32(..)), rng.u32(1..5))).collect()
 }
 
+fn fingerprint(scheme: Scheme, members: &[Member]) -> u64 {
+    Placement::new(scheme, members).unwrap().fingerprint()
+}
+
 fn keys(count: usize) -> impl Iterator<Item = Vec<u8>> {
     (0..count).map(|n| format!("/object/{n}").into_bytes())
 }
@@ -165,7 +169,7 @@ fn the_estimate_of_memory_is_at_or_somewhat_above_what_a_build_takes() {
         let taken =
             allocation_counter::measure(|| placement = Placement::new(scheme, &members).ok());
         let TableBytes { kept, peak } = scheme.table_bytes(&members);
-        let beside = 300 * members.len() as u64;
+        let beside = 400 * members.len() as u64;
         for (estimate, real) in [(kept, taken.bytes_current as u64), (peak, taken.bytes_max)] {
             // The counter sees both copies of a block that is resized, which the system avoids.
             let least = if estimate == peak { real * 2 / 3 } else { real };
@@ -189,4 +193,77 @@ fn under_haproxy_every_order_of_the_list_has_its_own_fingerprint() {
     let with_id = |name: &str, id| Member { id: Some(id), ..Member::new(name, 1) };
     let by_id = [with_id("c", 3), with_id("a", 1), with_id("b", 2)];
     assert_eq!(fingerprint(Scheme::Haproxy, &by_id), print("abc"));
+}
+
+#[test]
+fn a_ring_that_leaves_members_out_is_exactly_the_ring_built_without_them() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    for round in 0..24 {
+        let scheme = Scheme::Ring { vnodes: [1, 2, 8][round % 3] };
+        let mut everybody = equal([3, 40, 150, 150][round % 4]);
+        for member in &mut everybody {
+            member.weight = rng.u32(1..3);
+            member.zone = Some(format!("z{}", rng.u8(..3)));
+        }
+        let mut members = everybody.clone();
+        let mut last = Placement::new(scheme, &members).unwrap();
+        for _ in 0..25 {
+            let count = if rng.usize(..4) == 0 { rng.usize(..6 * everybody.len()) } else { 1 };
+            let action = rng.usize(..8);
+            for _ in 0..count {
+                let mut member = rng.choice(&everybody).unwrap().clone();
+                members.retain(|other| other.name != member.name);
+                match action {
+                    0 => continue,
+                    1..=3 => member.weight = 0,
+                    4 => member.weight += 1,
+                    _ => {}
+                }
+                members.insert(rng.usize(..=members.len()), member);
+            }
+            let mut shared = Placement::after(Some(&last), scheme, &members).unwrap();
+            let mut built = Placement::new(scheme, &members).unwrap();
+            if rng.usize(..4) == 0 {
+                (shared, built) = (shared.spread_zones(&members), built.spread_zones(&members));
+            }
+            assert_eq!(shared.shares(), built.shares());
+            assert_eq!(shared.fingerprint(), built.fingerprint());
+            for (number, key) in keys(60).enumerate() {
+                let length = if number < 3 { members.len() } else { 2 };
+                assert!(
+                    shared.candidates(&key).take(length).eq(built.candidates(&key).take(length))
+                );
+            }
+            last = shared;
+        }
+    }
+}
+
+#[test]
+fn a_drain_a_removal_and_the_way_back_build_no_ring() {
+    let (scheme, mut members) = (Scheme::Ring { vnodes: 2048 }, equal(21));
+    let mut last = Placement::new(scheme, &members[..20]).unwrap();
+    // Somebody joins during a drain, and the ring that is built then is ready for the undrain.
+    members[3].weight = 0;
+    last = Placement::after(Some(&last), scheme, &members).unwrap();
+    let all_drained = members.iter().map(|member| Member::new(&member.name, 0)).collect();
+    for members in [equal(21), members, equal(21).split_off(5), all_drained, equal(21)] {
+        let mut next = None;
+        let taken = allocation_counter::measure(|| {
+            next = Placement::after(Some(&last), scheme, &members).ok();
+        });
+        assert!(taken.bytes_total < 20_000, "{taken:?}");
+        last = next.unwrap();
+        let pick = || assert_eq!(last.home(b"/key").is_some(), members[0].weight > 0);
+        assert_eq!(allocation_counter::measure(pick).count_total, 0);
+    }
+}
+
+#[test]
+fn a_ring_is_given_up_when_most_of_its_members_have_left_the_list() {
+    let whole = Placement::new(RING, &equal(80)).unwrap();
+    let shares = |count| {
+        Placement::after(Some(&whole), RING, &equal(count)).unwrap().shares_owners_with(&whole)
+    };
+    assert_eq!([10, 9].map(shares), [true, false]);
 }

@@ -136,3 +136,17 @@ fn a_run_follows_its_seed_and_its_events() {
             && !page.contains("http")
     );
 }
+
+#[test]
+fn a_simulated_pool_that_fails_as_a_whole_returns_without_a_warm_up() {
+    let scratch = Scratch::new();
+    let run = |settings: &str, events: &str| {
+        scratch.write("f", file(settings, 1..=2));
+        scratch.json(&format!("simulate -c f --requests 5000 --keys 500 {events}"))["results"]
+            .clone()
+    };
+    let one = "--fail c1@1000 --recover c1@2000";
+    let both = format!("{one} --fail c2@1000 --recover c2@2100");
+    assert_eq!(run("warm-up: 1h", &both), run("", &both));
+    assert_ne!(run("warm-up: 1h", one), run("", one));
+}

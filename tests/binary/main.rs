@@ -22,6 +22,7 @@ mod keys;
 mod large;
 mod lifecycle;
 mod load;
+mod moves;
 mod progress;
 mod purges;
 mod reload;

@@ -184,7 +184,8 @@ impl<'a> Tier<'a> {
                         self.caches[backend.peer].empty();
                     }
                     _ => {
-                        backend.health(|health| health.probe(Ok(()), at_once, true, self.now));
+                        let warm_up = self.snapshot.has_stand_in(self.now);
+                        backend.health(|health| health.probe(Ok(()), at_once, warm_up, self.now));
                     }
                 }
             }
@@ -212,12 +213,9 @@ impl<'a> Tier<'a> {
             });
         }
         let config = &self.variant.config;
-        self.snapshot = self.snapshot.next(
-            seats,
-            Arc::new(config.place(&self.backends)?),
-            config.rules(),
-            self.now,
-        );
+        let placement =
+            config.place_after(Some(&self.snapshot.placement), &config.members(&self.backends))?;
+        self.snapshot = self.snapshot.next(seats, Arc::new(placement), config.rules(), self.now);
         self.mod_n = ModN::new(self.usable_weights());
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 mod attention;
 mod pacer;
+mod rate;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -23,6 +24,10 @@ use pacer::{Pace, Pacer, PoolLines};
 
 /// Each wait is the interval give or take this much, so that probes and proxies drift apart.
 const JITTER: f64 = 0.1;
+/// With more backends than this, probes can overflow the listen queue of a host that they share.
+const CROWD: usize = 128;
+/// How often a probe that timed out is made again while others are known to get lost.
+const REPEATS_WHILE_LOSSY: u32 = 5;
 /// Assumed if the limit on open files cannot be read.
 const USUAL_DESCRIPTORS: u64 = 1024;
 
@@ -53,6 +58,8 @@ struct Probing {
     pacer: Rc<Pacer>,
     shared: Rc<Shared>,
     pace: Pace,
+    /// When the last probe began, if it timed out in a crowd while the backend was not down.
+    maybe_lost: Option<Instant>,
 }
 
 impl Prober {
@@ -63,6 +70,7 @@ impl Prober {
             pacer: PACER.with(Rc::clone),
             check: check.clone(),
             pace: Pace::Prompt,
+            maybe_lost: None,
             backend,
             live,
         };
@@ -87,10 +95,10 @@ impl Probing {
     /// Probes until there is a result for which limpet is not to blame, and says when that probe began.
     async fn probe(&mut self) -> (Instant, Option<Result<(), String>>) {
         let limit = self.check.timeout.0;
-        let mut attended = Duration::ZERO;
+        let (mut attended, mut repeats) = (Duration::ZERO, 0);
         loop {
             let turn = self.pacer.turn(&self.shared.lines, self.pace).await;
-            let (start, is_crowded) = (turn.start, turn.is_crowded && self.pace == Pace::Prompt);
+            let start = turn.start;
             let target = self.backend.peer.target.load_full();
             // Boxed, so that the many probers that only wait hold no room for a probe.
             let probe =
@@ -99,8 +107,10 @@ impl Probing {
                 self.pace = Pace::Slow;
                 continue;
             };
+            let maybe_lost = self.maybe_lost.take();
             if matches!(result, Some(Ok(()))) {
                 self.pacer.passed(timing.elapsed);
+                maybe_lost.into_iter().for_each(|began| self.pacer.lost(began));
             }
             if !matches!(result, Some(Err(_))) || !timing.may_have_timed_out(limit) {
                 self.pace = Pace::Prompt;
@@ -111,15 +121,23 @@ impl Probing {
                 continue;
             }
             self.pace = Pace::Slow;
-            // limpet's other probes may have filled the queue of a host that the backends share.
-            if !(is_crowded && self.one_failure_decides()) {
+            let probed = self.backend.health(|health| health.probed);
+            // Each prober holds the pacer.
+            if probed == Probed::Down || Rc::strong_count(&self.pacer) <= CROWD {
                 return (start, result);
             }
+            self.maybe_lost = Some(start);
+            if repeats >= self.repeats_in_a_crowd(probed) {
+                return (start, result);
+            }
+            repeats += 1;
         }
     }
 
-    fn one_failure_decides(&self) -> bool {
-        *self.check.fall == 1 || self.backend.health(|health| health.probed == Probed::Pending)
+    /// How often a time-out is doubted when limpet's other probes may have caused it.
+    fn repeats_in_a_crowd(&self, probed: Probed) -> u32 {
+        let decides_alone = probed == Probed::Pending || *self.check.fall == 1;
+        if self.pacer.is_lossy() { REPEATS_WHILE_LOSSY } else { decides_alone.into() }
     }
 
     fn record(&self, result: Result<(), String>) {

@@ -2,7 +2,7 @@
 //!
 //! Thousands of probes at once would wait for each other, in limpet or in a host that the backends
 //! share, until they all time out. So a probe needs one of a few *slots*, and the next starts when
-//! it ends: probes go out as fast as they are answered, and no faster.
+//! it ends: probes go out no faster than they are answered, and no faster than the [`Rate`].
 //!
 //! A probe that takes much longer than the others must not keep its slot, or backends that hang
 //! would stop the probes of the rest. It goes on as a *slow* probe, of which there can be many more.
@@ -11,12 +11,14 @@
 //!
 //! Pools take turns at the slots, so a small pool never waits for a whole round of a large one.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::pin::pin;
 use std::time::Duration;
 
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::rate::Rate;
 
 /// Below the 128 connections that the smallest common listen queue holds.
 const SLOTS: usize = 100;
@@ -34,7 +36,7 @@ const SMOOTHING: u32 = 16;
 
 pub struct Pacer {
     slots: Semaphore,
-    slot_count: usize,
+    rate: RefCell<Rate>,
     slots_for_slow: Semaphore,
     slow: Semaphore,
     /// The running mean of the time that a passed probe took.
@@ -61,8 +63,6 @@ pub struct Turn<'a> {
     slot: SemaphorePermit<'a>,
     slow: Option<SemaphorePermit<'a>>,
     pub start: Instant,
-    /// So many probes were under way that they may have been in each other's way.
-    pub is_crowded: bool,
 }
 
 impl Pacer {
@@ -71,7 +71,7 @@ impl Pacer {
         let slot_count = SLOTS.min(share / 2);
         Self {
             slots: Semaphore::new(slot_count),
-            slot_count,
+            rate: RefCell::new(Rate::new()),
             slots_for_slow: Semaphore::new(SLOTS_FOR_SLOW),
             slow: Semaphore::new(MAX_SLOW.min(share - slot_count)),
             // Until answers have been seen, they are not taken to be quick.
@@ -80,23 +80,33 @@ impl Pacer {
     }
 
     pub async fn turn(&self, lines: &PoolLines, pace: Pace) -> Turn<'_> {
-        let (slot, slow) = match pace {
-            Pace::Prompt => {
-                let _first = lines.prompt.lock().await;
-                (acquire(&self.slots).await, None)
-            }
+        let (_first, slow, slots) = match pace {
+            Pace::Prompt => (lines.prompt.lock().await, None, &self.slots),
             Pace::Slow => {
-                let _first = lines.slow.lock().await;
-                let slow = acquire(&self.slow).await;
-                (acquire(&self.slots_for_slow).await, Some(slow))
+                (lines.slow.lock().await, Some(acquire(&self.slow).await), &self.slots_for_slow)
             }
         };
-        let is_crowded = self.slots.available_permits() < self.slot_count / 2;
-        Turn { pacer: self, slot, slow, start: Instant::now(), is_crowded }
+        let slot = acquire(slots).await;
+        let start = self.rate.borrow_mut().reserve(Instant::now());
+        if start > Instant::now() {
+            sleep_until(start).await;
+        }
+        Turn { pacer: self, slot, slow, start: Instant::now() }
+    }
+
+    /// Notes that a probe which began then timed out, although its backend was well.
+    pub fn lost(&self, began: Instant) {
+        self.rate.borrow_mut().lost(began, Instant::now());
+    }
+
+    /// Whether probes have lately been lost.
+    pub fn is_lossy(&self) -> bool {
+        self.rate.borrow().is_lossy(Instant::now())
     }
 
     /// Notes how long a passed probe took.
     pub fn passed(&self, elapsed: Duration) {
+        self.rate.borrow_mut().passed();
         let sample = elapsed.min(LONGEST_HOLD);
         self.usual.set((self.usual.get() * (SMOOTHING - 1) + sample) / SMOOTHING);
     }
@@ -181,12 +191,12 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn probes_go_out_as_fast_as_they_are_answered() {
-        for each in [ms(1), ms(50)] {
+    async fn probes_go_out_as_fast_as_the_rate_and_their_answers_allow() {
+        for (each, round) in [(ms(1), ms(2000)), (ms(50), ms(5000))] {
             let stage = Stage::new(1 << 20);
             let took = stage.round(&PoolLines::default(), 10_000, each).await;
-            assert_eq!(stage.most_open.get(), SLOTS);
-            assert!(took <= (each + ms(1)) * 100, "{took:?}");
+            assert!(stage.most_open.get() <= SLOTS);
+            assert!(took.abs_diff(round) < round / 10, "{took:?}");
         }
     }
 

@@ -39,6 +39,30 @@ async fn backends_on_a_host_that_answers_one_probe_at_a_time_all_start_up_and_st
 }
 
 #[tokio::test]
+async fn probes_that_overflow_a_shared_listen_queue_take_no_backend_down() {
+    // The host accepts about 2,000 connections a second, and its kernel drops what does not fit.
+    let socket = socket2::Socket::from(std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    socket.listen(128).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    let listener = tokio::net::TcpListener::from_std(socket.into()).unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        loop {
+            for _ in 0..20 {
+                drop(listener.accept().await);
+            }
+            sleep(ms(10)).await;
+        }
+    });
+    let limpet = Limpet::start(&format!(
+        "pools: {{p: {{policy: rendezvous, health-check: {{timeout: 500ms}}, backends: [{}]}}}}",
+        many("b", 3000, address)
+    ))
+    .await;
+    assert_eq!(limpet.total("backend_up").await, 3000.0);
+}
+
+#[tokio::test]
 async fn backends_that_hang_take_few_descriptors_and_do_not_hide_a_failure() {
     let (scratch, hanging, backend) = (Scratch::new(), Backend::start("h"), Backend::start("b0"));
     hanging.set_health(0);

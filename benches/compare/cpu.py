@@ -145,5 +145,10 @@ def flapping(options):
                     _, rate, p99 = load(stage, limpet.port, Case(bare=True), options.seconds)
                     disturbing.result()
                 rounds[name].append([(changes() - before) / options.seconds, rate, p99, resident_kib(limpet) / 1024])
-    print_table("One of 1,000 backends flapping", ["", "changes a second", "requests a second", "p99 ms", "MiB"],
-                [[name, *(f"{value:.1f}" for value in medians(figures))] for name, figures in rounds.items()])
+
+    def of_calm(figures):
+        # Round by round, so that the machine's drift cancels.
+        return f"{statistics.median(ours[1] / calm[1] for ours, calm in zip(figures, rounds['calm'])):.2f}"
+
+    print_table("One of 1,000 backends flapping", ["", "changes a second", "requests a second", "p99 ms", "MiB", "requests ÷ calm"],
+                [[name, *(f"{value:.1f}" for value in medians(figures)), of_calm(figures)] for name, figures in rounds.items()])

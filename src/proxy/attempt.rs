@@ -31,8 +31,12 @@ impl<'a> Attempt<'a> {
         now: Time,
         arrival: &Arrival,
     ) -> Result<Self, Refusal> {
-        let (lease, reason) =
-            pool.live.snapshot.load().pick(key, tried, &pool.live.rotation, now)?;
+        let pick = |now| pool.live.snapshot.load().pick(key, tried, &pool.live.rotation, now);
+        let (lease, reason) = match pick(now) {
+            // A backend that has come up since the request arrived is not yet healthy at `now`.
+            Err(Refusal::Nobody) => pick(Time::now())?,
+            picked => picked?,
+        };
         lease.peer.counters.local().picks[reason].add(1);
         arrival.record.note(|entry| {
             entry.backend = Some(lease.name.clone());

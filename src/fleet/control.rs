@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use tracing::{error, info, warn};
 
 use super::discovery::{Discovery, FirstRound};
-use super::roster::{Draft, Inputs, Roster};
+use super::roster::{Draft, Inputs, Roster, retire};
 use super::{Checked, Fleet, Pool, State};
 use crate::clock::Time;
 use crate::config::{self, Config, Problem};
@@ -126,7 +126,7 @@ impl Control {
                 live.hot_keys.tick(Time::now());
                 live.recipients.tick(Time::now());
                 if let Some(tidied) = live.snapshot.load().tidied(Time::now()) {
-                    live.snapshot.store(tidied.into());
+                    retire(live.snapshot.swap(tidied.into()));
                 }
             }
         }

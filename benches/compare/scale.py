@@ -155,7 +155,8 @@ def drains(stage: Stage, addresses: list[str]) -> None:
     """The warm-up outlasts the run, so that no earlier placement is forgotten in time to hide a growth."""
     heavy = [backend | {"weight": 100} for backend in backends(addresses, 0, 20)]
     proxy = Proxy(stage, {"pools": {"p": {"backends": heavy, "warm-up": "1h"}}})
-    # The allocator returns what the first build has freed after about a second.
+    # What the first build has freed is given back once a second has passed and the allocator is used
+    # again. So the size before the drains is too high, and the ratio starts from a later one.
     time.sleep(2)
     sizes = [resident_kib(proxy) / 1024]
     for n in range(DRAINS):
@@ -165,9 +166,9 @@ def drains(stage: Stage, addresses: list[str]) -> None:
         sizes.append(resident_kib(proxy) / 1024)
     proxy.stop()
     row = [f"{size:.0f}" for size in (sizes[0], sizes[DRAINS // 10], sizes[-1], max(sizes))]
-    head = ["before", f"after {DRAINS // 10}", f"after {DRAINS}", "most", "most ÷ before"]
+    head = ["before", f"after {DRAINS // 10}", f"after {DRAINS}", "most", f"{DRAINS} ÷ {DRAINS // 10}"]
     title = "Resident MiB over drains and undrains of 20 backends of weight 100, in a warm-up"
-    print_table(title, head, [[*row, f"{max(sizes) / sizes[0]:.2f}"]])
+    print_table(title, head, [[*row, f"{sizes[-1] / sizes[DRAINS // 10]:.2f}"]])
 
 
 def compare(options: argparse.Namespace) -> None:

@@ -4,11 +4,15 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use bytesize::ByteSize;
 use serde_json::json;
 
 use super::{warn, write_json};
 use crate::config;
-use crate::fleet::Checked;
+use crate::fleet::{Checked, MemoryNeed};
+
+/// The config may be meant for a smaller machine than this one, so this much is always warned about.
+const MUCH_MEMORY: u64 = 1 << 30;
 
 /// Validate a config file and the certificates that it names
 #[derive(clap::Args)]
@@ -33,12 +37,17 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     if let (Err(error), true) = (&checked, args.json) {
         write_json(out, &json!({"valid": false, "error": error.to_string()}))?;
     }
-    let Checked { config, warnings, .. } = checked?;
+    let Checked { config, mut warnings, .. } = checked?;
+    let need = MemoryNeed::of(&config);
+    warnings.extend(memory_warning(&need));
     warnings.iter().for_each(warn);
     match (args.print, args.json) {
         (true, true) => write_json(out, &config)?,
         (true, false) => write!(out, "{}", config.to_yaml()?)?,
-        (false, true) => write_json(out, &json!({"valid": true, "warnings": warnings}))?,
+        (false, true) => {
+            let memory = json!({"bytes": need.kept(), "peak_bytes": need.peak()});
+            write_json(out, &json!({"valid": true, "warnings": warnings, "memory": memory}))?;
+        }
         (false, false) => {
             writeln!(out, "the config is valid")?;
             for (name, pool) in &config.pools {
@@ -54,7 +63,22 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
                     pool.backends.len()
                 )?;
             }
+            let (kept, peak) = (ByteSize(need.kept()), ByteSize(need.peak()));
+            writeln!(out, "memory: {kept} for the pools, and {peak} while they are built")?;
         }
     }
     Ok(())
+}
+
+fn memory_warning(need: &MemoryNeed) -> Option<String> {
+    if let Err(shortage) = need.check() {
+        return Some(format!("limpet would not start here: {shortage}"));
+    }
+    (need.peak() >= MUCH_MEMORY).then(|| {
+        format!(
+            "the pools need {} of memory, and a reload that changes them all needs as much again; \
+             lower the weights, vnodes or table-size, or use policy: maglev for a large ring",
+            ByteSize(need.peak())
+        )
+    })
 }

@@ -12,7 +12,7 @@ use tracing::{error, info, warn};
 
 use super::discovery::{Discovery, FirstRound};
 use super::roster::{Draft, Inputs, Roster, retire};
-use super::{Checked, Fleet, Pool, State};
+use super::{Checked, Fleet, Pool, State, memory};
 use crate::clock::Time;
 use crate::config::{self, Config, Problem};
 use crate::telemetry::{AccessLog, ProcessMetrics};
@@ -92,6 +92,7 @@ impl Control {
         match pools.rosters.get_mut(pool) {
             Some(roster) if roster.inputs.answers != answers => {
                 let inputs = Inputs { answers, ..roster.inputs.clone() };
+                memory::afford(vec![(inputs.clone(), Some(roster.inputs.clone()))]).await?;
                 change(pool, roster, inputs).await
             }
             _ => Ok(()),
@@ -148,24 +149,34 @@ impl Pools {
         let access_log = match (&*config.access_log, old) {
             (_, Some(old)) if old.config.access_log == config.access_log => old.access_log.clone(),
             (None, _) => None,
-            (Some(settings), _) => Some(Arc::new(
-                AccessLog::open(settings, metrics.log_lines_dropped.clone()).map_err(|cause| {
+            (Some(settings), _) => {
+                let (own, dropped) = (settings.clone(), metrics.log_lines_dropped.clone());
+                let opened = tokio::task::spawn_blocking(move || AccessLog::open(&own, dropped));
+                Some(Arc::new(opened.await?.map_err(|cause| {
                     source.error(Problem::new(
                         &[&"access-log", &"path"],
                         format!("cannot open {}: {cause}", settings.path.display()),
                     ))
-                })?,
-            )),
+                })?))
+            }
         };
         let round = self.discovery.first_round(&config).await;
-        let mut drafts = Vec::new();
+        let refuse =
+            |name: &str, cause: String| source.error(Problem::new(&[&"pools", &name], cause));
+        let mut changes = Vec::new();
         for ((name, pool), transport) in config.pools.iter().zip(transports) {
-            let refuse = |cause: String| source.error(Problem::new(&[&"pools", name], cause));
             let roster = self.rosters.get(&name.0);
-            let answers = round.answers(name, pool, roster).map_err(refuse)?;
+            let answers = round.answers(name, pool, roster).map_err(|cause| refuse(name, cause))?;
             let drained = roster.map(|roster| roster.inputs.drained.clone()).unwrap_or_default();
             let inputs = Inputs { config: pool.clone().into(), transport, answers, drained };
-            drafts.push(Draft::new(name, inputs, roster).await.map_err(refuse)?);
+            changes.push((inputs, roster.map(|roster| roster.inputs.clone())));
+        }
+        let room = memory::afford(changes.clone()).await;
+        room.map_err(|cause| source.error(Problem::new(&[&"pools"], cause)))?;
+        let mut drafts = Vec::new();
+        for (name, (inputs, _)) in config.pools.keys().zip(changes) {
+            let draft = Draft::new(name, inputs, self.rosters.get(&name.0)).await;
+            drafts.push(draft.map_err(|cause| refuse(name, cause))?);
         }
         Draft::admit(&drafts).await;
 

@@ -1,5 +1,6 @@
 //! The admin API, its guards, and broadcast.
 
+mod memory;
 mod reports;
 
 use crate::harness::*;

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tracing::{info, trace, warn};
+use tracing::{info, warn};
 
 use self::address::AddressChange;
 use self::drains::AbsentDrains;
@@ -73,7 +73,6 @@ impl Draft {
         {
             backend.weight.0 = 0;
         }
-        trace!(pool = name, bytes = inputs.config.table_bytes(&backends).kept, "drafting a change");
         let members = inputs.config.members(&backends).into();
         let placement = place(&inputs.config, &members, old).await?;
         let live = match old {

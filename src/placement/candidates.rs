@@ -1,11 +1,11 @@
 //! The ordered list of a key's candidates, worked out only as far as it is read.
 
-use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::collections::HashMap;
 use std::fmt;
 
 use super::member::Index;
-use super::rendezvous::Score;
 use super::ring::{Clockwise, Point};
+use super::scratch::Scratch;
 use super::{Member, Placement, Spot};
 
 /// The members that a key prefers, best first. Made by [`Placement::candidates`].
@@ -18,13 +18,20 @@ enum State<'a> {
     Empty,
     Fresh(Spot),
     AfterHome(Spot),
-    Walking(Box<Walk<'a>>),
+    Walking(Walk<'a>),
 }
 
 impl<'a> Candidates<'a> {
     #[inline]
     pub(super) fn new(placement: &'a Placement, spot: Option<Spot>) -> Self {
         Self { placement, state: spot.map_or(State::Empty, State::Fresh) }
+    }
+
+    fn begin_walk(&mut self, spot: Spot) -> Option<usize> {
+        let mut walk = Walk::new(self.placement, spot);
+        let next = walk.next();
+        self.state = State::Walking(walk);
+        next
     }
 }
 
@@ -39,12 +46,7 @@ impl Iterator for Candidates<'_> {
                 self.state = State::AfterHome(spot);
                 Some(spot.home.into())
             }
-            &mut State::AfterHome(spot) => {
-                let mut walk = Box::new(Walk::new(self.placement, spot));
-                let next = walk.next();
-                self.state = State::Walking(walk);
-                next
-            }
+            &mut State::AfterHome(spot) => self.begin_walk(spot),
             State::Walking(walk) => walk.next(),
         }
     }
@@ -80,51 +82,47 @@ struct Walk<'a> {
     spot: Spot,
     ring: Option<Clockwise<'a>>,
     places: Option<&'a [Option<Index>]>,
-    ranking: Option<BinaryHeap<Score>>,
-    seen: Vec<bool>,
+    is_ranked: bool,
     unseen: usize,
-    zones_seen: Vec<usize>,
-    /// Passed over because their zone already had a candidate.
-    deferred: VecDeque<usize>,
+    scratch: Scratch,
 }
 
 impl<'a> Walk<'a> {
     fn new(placement: &'a Placement, spot: Spot) -> Self {
         let home = usize::from(spot.home);
-        let mut seen = vec![false; placement.shares.len()];
-        seen[home] = true;
+        let mut scratch = Scratch::for_members(placement.shares.len());
+        scratch.see(home);
+        scratch.zones_seen.extend(placement.zones.iter().map(|zones| zones.of[home]));
         let ring = placement.algorithm.as_ref().and_then(|algorithm| algorithm.ring());
         Self {
             placement,
             spot,
             ring: ring.map(|ring| ring.clockwise(spot.at)),
             places: placement.algorithm.as_ref().and_then(|algorithm| algorithm.places()),
-            ranking: None,
-            seen,
+            is_ranked: false,
             unseen: placement.scores.len() - 1,
-            zones_seen: placement.zones.iter().map(|zones| zones.of[home]).collect(),
-            deferred: VecDeque::new(),
+            scratch,
         }
     }
 
     fn next(&mut self) -> Option<usize> {
         if let Some(zones) = &self.placement.zones {
-            while self.zones_seen.len() < zones.count {
+            while self.scratch.zones_seen.len() < zones.count {
                 let member = self.next_distinct()?;
-                if !self.zones_seen.contains(&zones.of[member]) {
-                    self.zones_seen.push(zones.of[member]);
+                if !self.scratch.zones_seen.contains(&zones.of[member]) {
+                    self.scratch.zones_seen.push(zones.of[member]);
                     return Some(member);
                 }
-                self.deferred.push_back(member);
+                self.scratch.deferred.push_back(member);
             }
         }
-        self.deferred.pop_front().or_else(|| self.next_distinct())
+        self.scratch.deferred.pop_front().or_else(|| self.next_distinct())
     }
 
     fn next_distinct(&mut self) -> Option<usize> {
         while self.unseen > 0 {
             let member = usize::from(self.next_any()?);
-            if !std::mem::replace(&mut self.seen[member], true) {
+            if self.scratch.see(member) {
                 self.unseen -= 1;
                 return Some(member);
             }
@@ -141,8 +139,9 @@ impl<'a> Walk<'a> {
         if let Some(member) = self.ring.as_mut().and_then(|ring| ring.find_map(member)) {
             return Some(member);
         }
-        let ranking =
-            self.ranking.get_or_insert_with(|| self.placement.scores.ranking(self.spot.at));
-        ranking.pop().map(|score| score.member)
+        if !std::mem::replace(&mut self.is_ranked, true) {
+            self.placement.scores.rank(self.spot.at, &mut self.scratch.ranking);
+        }
+        self.scratch.ranking.pop().map(|score| score.member)
     }
 }

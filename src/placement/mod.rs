@@ -33,6 +33,7 @@ mod owners;
 mod rendezvous;
 mod ring;
 mod scheme;
+mod scratch;
 mod shared_ring;
 mod size;
 mod slots;

@@ -43,12 +43,14 @@ impl Rendezvous {
         winners.max().map_or(0, |score| score.member)
     }
 
-    pub fn ranking(&self, hash: u64) -> BinaryHeap<Score> {
-        let mut scores = Vec::with_capacity(self.len());
+    /// Replaces what `ranking` holds, and reuses its memory.
+    pub fn rank(&self, hash: u64, ranking: &mut BinaryHeap<Score>) {
+        let mut scores = std::mem::take(ranking).into_vec();
+        scores.clear();
         for (weight, group) in &self.by_weight {
             scores.extend(group.iter().map(|&(seed, m)| self.score(*weight, draw(hash, seed), m)));
         }
-        scores.into()
+        *ranking = scores.into();
     }
 
     /// `-weight / ln(u)` with `u` in (0, 1). libm gives the same logarithm on every platform.

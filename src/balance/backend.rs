@@ -3,18 +3,25 @@
 use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use arc_swap::ArcSwap;
 
 use super::Health;
 use super::period::{Period, Periods};
+use super::pool_load::PoolLoad;
 use crate::clock::Time;
+
+/// Set beside a backend's count while its requests are part of the pool's total. Being in the same
+/// word, the two change in one step, so no request is added to the total twice or not at all.
+const COUNTED: u32 = 1 << (u32::BITS - 1);
 
 pub struct Backend<T> {
     pub name: String,
     pub peer: T,
     in_flight: AtomicU32,
+    /// Set when it first gets a seat.
+    pool_load: OnceLock<Arc<PoolLoad>>,
     health: Mutex<Health>,
     // What a pick needs of `health`, published so that it takes no lock.
     usable_from: AtomicU64,
@@ -34,6 +41,7 @@ impl<T> Backend<T> {
             name,
             peer,
             in_flight: AtomicU32::new(0),
+            pool_load: OnceLock::new(),
             health: Mutex::new(health),
             usable_from: AtomicU64::new(0),
             warms_up: AtomicBool::new(false),
@@ -46,7 +54,7 @@ impl<T> Backend<T> {
     }
 
     pub fn in_flight(&self) -> u32 {
-        self.in_flight.load(Relaxed)
+        self.in_flight.load(Relaxed) & !COUNTED
     }
 
     /// Passes its probes, is not ejected, and its keys are not withheld.
@@ -71,6 +79,7 @@ impl<T> Backend<T> {
 
     pub fn withhold(&self) {
         self.withheld.store(true, Relaxed);
+        self.outdate_census();
     }
 
     /// Gives its keys back. With `warm_up` it takes them gradually, as after a recovery.
@@ -79,6 +88,7 @@ impl<T> Backend<T> {
             self.health(|health| health.begin_warm_up(now));
         }
         self.withheld.store(false, Relaxed);
+        self.outdate_census();
     }
 
     /// Reads or changes the backend's health.
@@ -89,7 +99,10 @@ impl<T> Backend<T> {
             self.earlier.store(health.earlier.clone());
         }
         self.warms_up.store(health.warms_up(), Relaxed);
-        self.usable_from.store(health.usable_from().0, Relaxed);
+        let usable_from = health.usable_from().0;
+        if self.usable_from.swap(usable_from, Relaxed) != usable_from {
+            self.outdate_census();
+        }
         self.suspect.store(health.has_strikes(), Relaxed);
         result
     }
@@ -131,8 +144,43 @@ impl<T> Backend<T> {
         self: &Arc<Self>,
         mut admit: impl FnMut(u32) -> bool,
     ) -> Option<Lease<T>> {
-        let raised = self.in_flight.fetch_update(Relaxed, Relaxed, |n| admit(n).then_some(n + 1));
-        raised.ok().map(|_| Lease(self.clone()))
+        let raise = |word: u32| admit(word & !COUNTED).then_some(word + 1);
+        let before = self.in_flight.fetch_update(Relaxed, Relaxed, raise).ok()?;
+        if before & COUNTED != 0 {
+            self.add_to_pool(1);
+        }
+        Some(Lease(self.clone()))
+    }
+
+    /// When it will stop being out without anything being done, if that is after `now`.
+    pub(super) fn returns_after(&self, now: Time) -> Time {
+        Some(Time(self.usable_from.load(Relaxed))).filter(|&at| at > now).unwrap_or(Time::NEVER)
+    }
+
+    pub(super) fn join(&self, pool: &Arc<PoolLoad>) {
+        let own = self.pool_load.get_or_init(|| pool.clone());
+        debug_assert!(Arc::ptr_eq(own, pool), "a backend belongs to one pool");
+    }
+
+    /// Moves its requests into or out of the pool's total. Only one thread at a time may call this.
+    pub(super) fn set_counted(&self, is_counted: bool) {
+        if (self.in_flight.load(Relaxed) & COUNTED != 0) != is_counted {
+            let requests = i64::from(self.in_flight.fetch_xor(COUNTED, Relaxed) & !COUNTED);
+            self.add_to_pool(if is_counted { requests } else { -requests });
+        }
+    }
+
+    #[inline]
+    fn add_to_pool(&self, requests: i64) {
+        if let Some(pool) = self.pool_load.get() {
+            pool.add(requests);
+        }
+    }
+
+    fn outdate_census(&self) {
+        if let Some(pool) = self.pool_load.get() {
+            pool.outdate();
+        }
     }
 }
 
@@ -146,6 +194,8 @@ impl<T> Deref for Lease<T> {
 
 impl<T> Drop for Lease<T> {
     fn drop(&mut self) {
-        self.0.in_flight.fetch_sub(1, Relaxed);
+        if self.0.in_flight.fetch_sub(1, Relaxed) & COUNTED != 0 {
+            self.0.add_to_pool(-1);
+        }
     }
 }

@@ -1,40 +1,15 @@
 //! Bounded loads (Mirrokni, Thorup and Zadimoghaddam, 2018), with a floor under the cap.
 
+use super::pool_load::{Serving, Totals};
 use super::{Lease, Seat, Snapshot};
 use crate::clock::Time;
 
-/// The pool's load as one pick sees it. Summed only when needed: a healthy home whose load is
+/// The pool's load as one pick sees it. Read only when needed: a healthy home whose load is
 /// below the floor is taken without a look at any other backend.
 pub struct Bound<'a, T> {
     snapshot: &'a Snapshot<T>,
     now: Time,
     totals: Option<Totals>,
-}
-
-#[derive(Clone, Copy)]
-struct Totals {
-    in_flight: u64,
-    weight: u64,
-    serving: Serving,
-}
-
-/// Which backends serve: the first of these groups that has anybody.
-#[derive(Clone, Copy, PartialEq)]
-enum Serving {
-    Healthy,
-    /// Those whose keys are withheld. Old content is better than none.
-    Withheld,
-    Everybody,
-}
-
-impl Serving {
-    fn includes<T>(self, seat: &Seat<T>, now: Time) -> bool {
-        match self {
-            Self::Healthy => seat.backend.is_healthy(now),
-            Self::Withheld => !seat.backend.is_out(now),
-            Self::Everybody => true,
-        }
-    }
 }
 
 impl<'a, T> Bound<'a, T> {
@@ -71,7 +46,7 @@ impl<'a, T> Bound<'a, T> {
         let Totals { in_flight, weight, .. } = self.totals();
         let usable = self.snapshot.seats.iter().filter(|seat| self.is_usable(seat));
         let busiest = usable.map(Seat::load_per_weight).fold(0.0, f64::max);
-        if in_flight == 0 { 0.0 } else { busiest * weight as f64 / in_flight as f64 }
+        if in_flight == 0 { 0.0 } else { busiest * f64::from(weight) / in_flight as f64 }
     }
 
     pub(super) fn lease(&mut self, seat: &Seat<T>) -> Option<Lease<T>> {
@@ -90,24 +65,12 @@ impl<'a, T> Bound<'a, T> {
         let rules = &self.snapshot.rules;
         let scaled =
             (in_flight + 1).saturating_mul(u64::from(rules.factor) * u64::from(seat.weight));
-        u32::try_from(scaled.div_ceil(100 * weight.max(1))).unwrap_or(u32::MAX).max(rules.floor)
+        u32::try_from(scaled.div_ceil(100 * u64::from(weight.max(1))))
+            .unwrap_or(u32::MAX)
+            .max(rules.floor)
     }
 
     fn totals(&mut self) -> Totals {
-        *self.totals.get_or_insert_with(|| {
-            let sum = |serving: Serving| {
-                let mut totals = Totals { in_flight: 0, weight: 0, serving };
-                for seat in &self.snapshot.seats {
-                    if seat.weight > 0 && serving.includes(seat, self.now) {
-                        totals.in_flight += u64::from(seat.backend.in_flight());
-                        totals.weight += u64::from(seat.weight);
-                    }
-                }
-                Some(totals).filter(|totals| totals.weight > 0)
-            };
-            (sum(Serving::Healthy).or_else(|| sum(Serving::Withheld)))
-                .or_else(|| self.snapshot.rules.fail_open.then(|| sum(Serving::Everybody))?)
-                .unwrap_or(Totals { in_flight: 0, weight: 0, serving: Serving::Healthy })
-        })
+        *self.totals.get_or_insert_with(|| self.snapshot.totals(self.now))
     }
 }

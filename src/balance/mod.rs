@@ -10,6 +10,7 @@ mod health;
 mod history;
 mod period;
 mod pick;
+mod pool_load;
 mod record;
 mod snapshot;
 mod stand_in;

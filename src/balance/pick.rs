@@ -55,7 +55,7 @@ pub enum Refusal {
 
 impl<T> Snapshot<T> {
     /// Leases a backend that is not in `tried`. `rotation` breaks ties between requests with no key.
-    /// Takes no lock, and allocates nothing when the home serves.
+    /// Waits for no lock, and allocates nothing.
     pub fn pick(
         &self,
         key: Option<&[u8]>,
@@ -187,27 +187,42 @@ impl<T> Snapshot<T> {
         now: Time,
     ) -> Result<Lease<T>, Refusal> {
         let mut bound = self.bound(now);
-        let untried = || self.seats.iter().filter(|seat| seat.weight > 0 && is_new(seat));
-        let mut seats: Vec<_> = untried().filter(|seat| bound.is_usable(seat)).collect();
-        if !seats.iter().any(|seat| seat.is_below_max(seat.backend.in_flight())) {
-            let is_only_withheld =
-                |backend: &Backend<T>| backend.is_withheld() && !backend.is_out(now);
-            seats.extend(untried().filter(|seat| is_only_withheld(&seat.backend)));
-        }
-        if seats.is_empty() && self.rules.fail_open {
-            seats.extend(untried().filter(|seat| seat.backend.is_ejected(now)));
-        }
-        let first =
-            rotation.fetch_add(1, Relaxed).checked_rem(seats.len()).ok_or(Refusal::Nobody)?;
-        seats.rotate_left(first);
-        while let Some(at) =
-            (0..seats.len()).min_by_key(|&at| seats[at].load_per_weight().to_bits())
+        let turn = rotation.fetch_add(1, Relaxed);
+        let is_untried = |seat: &Seat<T>| seat.weight > 0 && is_new(seat);
+        let usable =
+            match self.lease_lightest(turn, |seat| is_untried(seat) && bound.is_usable(seat)) {
+                Ok(lease) => return Ok(lease),
+                Err(refusal) => refusal,
+            };
+        let is_only_withheld = |backend: &Backend<T>| backend.is_withheld() && !backend.is_out(now);
+        match self.lease_lightest(turn, |seat| is_untried(seat) && is_only_withheld(&seat.backend))
         {
-            let seat = seats.remove(at);
+            Err(Refusal::Nobody) if usable == Refusal::Nobody && self.rules.fail_open => {
+                self.lease_lightest(turn, |seat| is_untried(seat) && seat.backend.is_ejected(now))
+            }
+            Err(Refusal::Nobody) => Err(usable),
+            withheld => withheld,
+        }
+    }
+
+    /// Of equally loaded seats, the first from number `turn` on, counted round those that qualify.
+    fn lease_lightest(
+        &self,
+        turn: usize,
+        mut qualifies: impl FnMut(&Seat<T>) -> bool,
+    ) -> Result<Lease<T>, Refusal> {
+        let count = self.seats.iter().filter(|seat| qualifies(seat)).count();
+        let first = turn.checked_rem(count).ok_or(Refusal::Nobody)?;
+        // It goes round again only if another worker has just filled the seat that it chose.
+        loop {
+            let ranked = self.seats.iter().filter(|seat| qualifies(seat)).enumerate();
+            let (_, seat) = ranked
+                .filter(|(_, seat)| seat.is_below_max(seat.backend.in_flight()))
+                .min_by_key(|&(rank, seat)| (seat.load_per_weight().to_bits(), rank < first))
+                .ok_or(Refusal::Full)?;
             if let Some(lease) = seat.backend.lease_if(|load| seat.is_below_max(load)) {
                 return Ok(lease);
             }
         }
-        Err(Refusal::Full)
     }
 }

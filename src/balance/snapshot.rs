@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Backend;
 use super::bound::Bound;
 use super::history::History;
+use super::pool_load::PoolLoad;
 use super::stand_in::LastSearch;
 use crate::clock::Time;
 use crate::placement::Placement;
@@ -17,6 +18,9 @@ pub struct Snapshot<T> {
     pub placement: Arc<Placement>,
     pub(super) history: History,
     pub(super) last_search: LastSearch,
+    pub(super) load: Arc<PoolLoad>,
+    /// Counts the changes of seats and rules.
+    pub(super) number: u64,
 }
 
 /// A backend with its settings in this snapshot.
@@ -41,7 +45,17 @@ impl<T> Snapshot<T> {
     /// The first snapshot of a pool, which has nothing to warm up from.
     pub fn new(seats: Vec<Seat<T>>, placement: Arc<Placement>, rules: Rules) -> Self {
         let history = History::new(&seats, &placement, rules.warm_up, Time::ZERO);
-        Self { seats, rules, placement, history, last_search: LastSearch::default() }
+        let load = Arc::<PoolLoad>::default();
+        seats.iter().for_each(|seat| seat.backend.join(&load));
+        Self {
+            seats,
+            rules,
+            placement,
+            history,
+            last_search: LastSearch::default(),
+            load,
+            number: 0,
+        }
     }
 
     /// The snapshot that follows this one. The keys that it moves take the new rules' `warm_up`.
@@ -53,7 +67,10 @@ impl<T> Snapshot<T> {
         now: Time,
     ) -> Self {
         let history = History::after(self, &seats, &placement, rules.warm_up, now);
-        Self { seats, rules, placement, history, last_search: LastSearch::default() }
+        let load = self.load.clone();
+        seats.iter().for_each(|seat| seat.backend.join(&load));
+        let number = load.begin_snapshot(&self.seats);
+        Self { seats, rules, placement, history, last_search: LastSearch::default(), load, number }
     }
 
     /// The same snapshot without the past that no key depends on any more, if there is any.
@@ -64,6 +81,8 @@ impl<T> Snapshot<T> {
             rules: self.rules,
             placement: self.placement.clone(),
             last_search: LastSearch::default(),
+            load: self.load.clone(),
+            number: self.number,
         })
     }
 

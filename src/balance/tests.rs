@@ -1,6 +1,7 @@
 //! Seeded property tests of picking, on a virtual clock.
 
 mod moves;
+mod totals;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -250,16 +251,21 @@ fn replicas_share_a_key_evenly_and_nobody_else_gets_it() {
 }
 
 #[test]
-fn a_pick_of_the_home_allocates_nothing() {
-    for (scheme, rules) in SCHEMES
-        .into_iter()
-        .flat_map(|scheme| [(scheme, WARM), (scheme, Rules { floor: 1, ..PLAIN })])
+fn a_pick_allocates_nothing_whether_it_overflows_or_has_no_key() {
+    for (scheme, warm_up) in
+        SCHEMES.into_iter().flat_map(|s| [(s, PLAIN.warm_up), (s, WARM.warm_up)])
     {
-        let pool = fresh(scheme, &[1, 2, 3], rules);
-        let counted = allocation_counter::measure(|| {
-            assert_eq!(pick(&pool, "/key", at(1)).unwrap().1, Reason::Home)
-        });
-        assert_eq!(counted.count_total, 0, "{scheme:?}");
+        let pool = fresh(scheme, &[1, 2, 3].repeat(7), Rules { floor: 1, warm_up, ..PLAIN });
+        let mut held = Vec::with_capacity(100);
+        let mut crowd = || {
+            held.clear();
+            held.extend((0..99).map(|_| pick(&pool, "/key", at(1)).unwrap()));
+            held.push(pool.pick(None, &[], &AtomicUsize::new(0), at(1)).unwrap());
+            assert!(held.iter().any(|(_, reason)| *reason == Reason::Overflow));
+        };
+        // A thread's first walk makes the memory that its later ones reuse.
+        crowd();
+        assert_eq!(allocation_counter::measure(crowd).count_total, 0, "{scheme:?}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! A TCP socket that shows even a slow peer's progress.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
@@ -18,6 +19,7 @@ const MAX_UNSENT: u32 = 256 << 10;
 pub struct Socket {
     tcp: TcpStream,
     written: u64,
+    ignores_write_errors: Cell<bool>,
 }
 
 /// Sets the options of a connection, or of a listener, whose connections inherit them.
@@ -29,7 +31,7 @@ pub fn tune(socket: SockRef<'_>) -> io::Result<()> {
 
 impl Socket {
     pub fn new(tcp: TcpStream) -> Self {
-        Self { tcp, written: 0 }
+        Self { tcp, written: 0, ignores_write_errors: Cell::new(false) }
     }
 
     /// The bytes that the kernel has taken so far.
@@ -42,6 +44,11 @@ impl Socket {
     pub fn reset_on_close(&self, reset: bool) {
         // This fails only on a socket that is already broken.
         let _ = SockRef::from(&self.tcp).set_linger(reset.then_some(Duration::ZERO));
+    }
+
+    /// While this is set, a write that fails counts as done. What the peer had sent can still be read.
+    pub fn ignore_write_errors(&self, ignore: bool) {
+        self.ignores_write_errors.set(ignore);
     }
 
     pub fn keep_alive(&self, settings: &TcpKeepalive) -> io::Result<()> {
@@ -121,10 +128,16 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         // `send` and `sendmsg` skip the file layer that `writev` goes through.
-        self.poll_write_with(cx, |socket| match slices {
+        let written = self.poll_write_with(cx, |socket| match slices {
             [one] => SockRef::from(&socket).send(one),
             _ => SockRef::from(&socket).send_vectored(slices),
-        })
+        });
+        match written {
+            Poll::Ready(Err(_)) if self.ignores_write_errors.get() => {
+                Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()))
+            }
+            written => written,
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -31,6 +31,12 @@ pub struct Sequence {
     /// Counts the requests, so that the body of an earlier one cannot speak for the present one.
     request: Cell<u64>,
     leftover: Cell<Leftover>,
+    /// Whatever follows the present request is meant as another. That is not so after one that asks
+    /// for a close or an upgrade, is refused, or might be framed in two ways.
+    pub may_have_a_next: Cell<bool>,
+    /// The last response is out of our hands. So hyper may have read the next head and refused it,
+    /// and what it has left unread would then be that request's body.
+    pub is_between_requests: Cell<bool>,
     /// The response has no length, so only the close of the connection marks its end.
     pub ends_by_close: Cell<bool>,
     takeover: RefCell<Option<Box<Takeover>>>,
@@ -98,6 +104,9 @@ impl Observer for Connection {
     #[inline]
     fn observe(&self, event: Event) {
         let mut activity = self.activity.borrow_mut();
+        if matches!(event, Event::Blocked | Event::Flushed) && !activity.is_serving() {
+            self.sequence.is_between_requests.set(true);
+        }
         match event {
             Event::Read(_) => activity.read(),
             Event::Wrote(_) => activity.wrote(),
@@ -120,6 +129,7 @@ impl Sequence {
     pub fn begin_request(&self) {
         self.request.update(|number| number + 1);
         self.leftover.set(Leftover::None);
+        self.is_between_requests.set(false);
     }
 
     pub fn request_number(&self) -> u64 {

@@ -43,7 +43,10 @@ pub async fn run(
         }
     }
     if let Some(tls) = &state.tls[listener] {
+        // A client may send a purge with its last handshake message, and be gone before the session ticket.
+        stream.socket().ignore_write_errors(true);
         stream = Stream::tls(TlsAcceptor::from(tls.clone()).accept(stream).await?);
+        stream.socket().ignore_write_errors(false);
     }
     Ok((stream, peer))
 }

@@ -81,24 +81,31 @@ pub async fn serve<P: Proxy>(
 
     match (end, sequence.take_over()) {
         (End::TakenOver | End::Finished(Ok(())), Some(takeover)) => {
-            return Box::pin(take_over(connection, takeover, ticker)).await;
+            return Box::pin(take_over(connection, takeover, proxy, ticker)).await;
         }
         (End::Due(Action::Park), _) => return Outcome::Parked,
-        (End::Due(action), _) => time_out(connection, action),
+        (End::Due(action), _) => {
+            purges_after_break(connection, proxy).await;
+            time_out(connection, action)
+        }
         (End::Finished(Err(cause)), _) if cause.is_parse() => {
             proxy::note_unparsable(status_for(&cause), &cause, &connection.client, &worker.state());
             Box::pin(close::lingering(stream)).await;
         }
-        (End::Finished(Err(cause)), None) if left_behind::is_departure(&cause) => {
-            Box::pin(after_departure(connection, proxy)).await
-        }
-        (End::ClientLeft, None) => Box::pin(after_departure(connection, proxy)).await,
         (End::Finished(Err(cause)), _) => {
-            debug!(peer = %connection.client.peer, %cause, "connection failed")
+            debug!(peer = %connection.client.peer, %cause, "connection failed");
+            purges_after_break(connection, proxy).await
         }
-        (End::ClientLeft, Some(_)) => {}
+        (End::ClientLeft, _) => {
+            debug!(peer = %connection.client.peer, "client left before its response");
+            purges(connection, proxy).await
+        }
         (End::TakenOver | End::Finished(Ok(())), None) => {
-            if finish(connection) {
+            let must_linger = finish(connection);
+            if is_dismissed(connection) {
+                purges(connection, proxy).await
+            }
+            if must_linger {
                 Box::pin(close::in_good_order(connection, ticker)).await
             } else {
                 close::at_once(stream)
@@ -123,30 +130,50 @@ fn builder(config: &Config) -> Builder {
     builder
 }
 
-async fn after_departure<P: Proxy>(connection: &Rc<Connection>, proxy: &P) {
-    debug!(peer = %connection.client.peer, "client left before its response");
-    let http = builder(&connection.worker.state().config);
-    left_behind::pipelined_purges(connection, proxy, http).await
+/// Whether it is limpet that wants no more requests on the connection.
+#[inline]
+fn is_dismissed(connection: &Connection) -> bool {
+    connection.worker.stopping_since().is_some() || connection.activity.borrow().is_retired()
 }
 
-async fn take_over(
+/// Carries out the purges that are still unread. hyper must not have begun on another head.
+async fn purges<P: Proxy>(connection: &Rc<Connection>, proxy: &P) {
+    let sequence = &connection.sequence;
+    if sequence.may_have_a_next.get() && sequence.leftover() == Leftover::None {
+        let http = || builder(&connection.worker.state().config);
+        Box::pin(left_behind::pipelined_purges(connection, proxy, http)).await
+    }
+}
+
+/// A failed write hides whether hyper was answering a head that it had refused.
+async fn purges_after_break<P: Proxy>(connection: &Rc<Connection>, proxy: &P) {
+    if !connection.sequence.is_between_requests.get() {
+        purges(connection, proxy).await
+    }
+}
+
+async fn take_over<P: Proxy>(
     connection: &Rc<Connection>,
     takeover: Takeover,
+    proxy: &P,
     ticker: &mut Ticker,
 ) -> Outcome {
-    match takeover {
-        Takeover::Tunnel(tunnel) => Box::pin(tunnel::run(connection, tunnel, ticker)).await,
-        Takeover::Bulk(reply) => match bulk::run(connection, reply, ticker).await {
-            Ending::Whole
-                if connection.worker.stopping_since().is_none()
-                    && !connection.activity.borrow().is_retired() =>
-            {
-                return Outcome::Resumed;
-            }
-            Ending::Whole => Box::pin(close::in_good_order(connection, ticker)).await,
-            Ending::Broken => {}
-            Ending::TimedOut(action) => time_out(connection, action),
-        },
+    let reply = match takeover {
+        Takeover::Bulk(reply) => reply,
+        Takeover::Tunnel(tunnel) => {
+            Box::pin(tunnel::run(connection, tunnel, ticker)).await;
+            return Outcome::Closed;
+        }
+    };
+    let ending = bulk::run(connection, reply, ticker).await;
+    if matches!(ending, Ending::Whole) && !is_dismissed(connection) {
+        return Outcome::Resumed;
+    }
+    purges(connection, proxy).await;
+    match ending {
+        Ending::Whole => Box::pin(close::in_good_order(connection, ticker)).await,
+        Ending::Broken => {}
+        Ending::TimedOut(action) => time_out(connection, action),
     }
     Outcome::Closed
 }

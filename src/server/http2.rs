@@ -51,7 +51,10 @@ async fn converse<P: Proxy>(
     let Connection { activity, worker, client, .. } = &**connection;
     let has_ended = Rc::<Cell<bool>>::default();
     let mut http = pin!({
-        let io = EndHidden { io: Observed(connection.clone()), has_ended: has_ended.clone() };
+        // Reading goes on after a write has failed, and soon finds the end.
+        connection.stream.borrow().socket().ignore_write_errors(true);
+        let input = EndHidden { io: Observed(connection.clone()), has_ended: has_ended.clone() };
+        let io = tokio::io::join(input, Observed(connection.clone()));
         let config = &worker.state().config;
         let head_size = *config.limits.header_bytes + FIELD_OVERHEAD * *config.limits.header_fields;
         let service =

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use http::header::{CONNECTION, EXPECT};
+use http::header::{CONNECTION, EXPECT, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body;
 use hyper::body::Incoming;
@@ -40,8 +40,11 @@ impl<P: Proxy> hyper::service::Service<Request<Incoming>> for Service<P> {
         let version = request.version();
         let has_body = !request.body().is_end_stream();
         let awaits_continue = has_body && request.headers().contains_key(EXPECT);
-        let may_bypass_hyper =
-            version == Version::HTTP_11 && !has_body && !asks_to_close(request.headers());
+        let persists = version == Version::HTTP_11 && !asks_to_close(request.headers());
+        let may_bypass_hyper = persists && !has_body;
+        // hyper does not tell whether chunks came with a length too (RFC 9112, section 6.1).
+        let is_chunked = has_body && request.headers().contains_key(TRANSFER_ENCODING);
+        connection.sequence.may_have_a_next.set(persists && !is_chunked);
         let request = request.map(|incoming| {
             has_body.then(|| {
                 Box::pin(RequestBody::new(incoming, connection, progress.clone(), awaits_continue))
@@ -129,11 +132,15 @@ fn settle_connection(
 ) {
     let (sequence, status) = (&connection.sequence, response.status());
     if status == StatusCode::SWITCHING_PROTOCOLS {
+        sequence.may_have_a_next.set(false);
         if let Some(tunnel) = response.body_mut().take_tunnel() {
             sequence.ask_for_takeover(Takeover::Tunnel(tunnel));
         }
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
         return;
+    }
+    if !status.is_success() && response.headers().contains_key(CONNECTION) {
+        sequence.may_have_a_next.set(false);
     }
     let ends_by_close = version == Version::HTTP_10 && response.size_hint().exact().is_none();
     if ends_by_close {

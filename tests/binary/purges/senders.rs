@@ -55,6 +55,24 @@ async fn pipelined_purges_are_all_carried_out_and_in_order() {
 }
 
 #[tokio::test]
+async fn purges_behind_a_large_download_or_a_stop_are_carried_out() {
+    let (mut limpet, backends) = tier(2, "").await;
+    let purges = "PURGE / HTTP/1.1\r\nhost: a\r\n\r\n".repeat(3);
+    let behind = |order| format!("GET / HTTP/1.1\r\nhost: a\r\nx-do: {order}\r\n\r\n{purges}");
+    Raw::send(limpet.address, behind("bytes 30000000")).await.head().await;
+    until_each_has(&backends, 3).await;
+
+    let _open = Raw::send(limpet.address, behind("hold")).await;
+    limpet.reaches("in_flight", 1).await;
+    limpet.signal("TERM");
+    limpet.event("stopping").await;
+    sleep(ms(300)).await;
+    backends.iter().for_each(Backend::release);
+    until_each_has(&backends, 6).await;
+    limpet.exits_cleanly().await;
+}
+
+#[tokio::test]
 async fn what_only_looks_like_a_whole_and_allowed_purge_is_not_carried_out() {
     let (limpet, backends) = tier(1, "").await;
     let inner = "PURGE /inner HTTP/1.1\r\nhost: a\r\n\r\n";
@@ -67,12 +85,38 @@ async fn what_only_looks_like_a_whole_and_allowed_purge_is_not_carried_out() {
     {
         drop(Raw::send(limpet.address, bytes).await);
     }
-    limpet.reaches("accepted_total", 4).await;
+    let length = inner.len();
+    let not_followed_by_a_request = [
+        "GET / HTTP/1.1\r\nhost: a\r\nx-do: hold\r\nconnection: close\r\n\r\n".to_owned(),
+        "GET / HTTP/1.0\r\nhost: a\r\nx-do: hold\r\n\r\n".into(),
+        "GET / HTTP/1.1\r\nhost: a\r\nx-do: hold\r\nconnection: upgrade\r\nupgrade: a\r\n\r\n"
+            .into(),
+        "CONNECT a:1 HTTP/1.1\r\nhost: a\r\n\r\n".into(),
+        "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: gzip\r\n\r\n".into(),
+        format!(
+            "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 0\r\ncontent-length: {length}\r\n\r\n"
+        ),
+        format!(
+            "POST / HTTP/1.1\r\nhost: a\r\nx-do: hold\r\ncontent-length: {}\r\n\
+             transfer-encoding: chunked\r\n\r\n0\r\n\r\n",
+            length + 5
+        ),
+    ];
+    for first in not_followed_by_a_request {
+        // It comes first, after a request that is answered, or after one that is still waiting.
+        for before in ["", "OPTIONS * HTTP/1.1\r\nhost: a\r\nmax-forwards: 0\r\n\r\n", held] {
+            let send = || Raw::send(limpet.address, format!("{before}{first}{inner}"));
+            drop(send().await);
+            send().await.reset();
+        }
+    }
+    limpet.reaches("accepted_total", 46).await;
     limpet.reaches("limpet_client_connections\t", 0).await;
 
     limpet.reload(&pool("broadcast: {allow: 10.0.0.1}", &backends)).await;
+    let denied = limpet.total("http_request_denied").await as u32;
     drop(Raw::send(limpet.address, format!("{held}{inner}")).await);
-    limpet.reaches("http_request_denied", 1).await;
+    limpet.reaches("http_request_denied", denied + 1).await;
     assert!(backends[0].seen().iter().all(|seen| seen.head.method != "PURGE"));
 }
 

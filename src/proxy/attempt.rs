@@ -87,7 +87,7 @@ impl<'a> Attempt<'a> {
             response.headers_mut().insert(&name.0, value);
         }
         let streamed = match response.body().whole_length() {
-            None => Some(Streamed { path: retries::identity(request), began: now }),
+            None => Some(Streamed::new(retries::identity(request), now)),
             // A response without a body says nothing about whether the backend can complete one.
             Some(0) => None,
             Some(_) => {

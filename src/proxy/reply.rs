@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
@@ -26,8 +27,27 @@ pub struct Reply {
 
 /// What is held against the backend if it cuts a body that was still on its way when the head came.
 pub(super) struct Streamed {
-    pub path: u64,
-    pub began: Time,
+    path: u64,
+    began: Time,
+    /// When the client was last given a piece, if it has not yet asked for the next.
+    given_at: Option<Time>,
+    was_paused: bool,
+}
+
+impl Streamed {
+    /// A backend may give up on a response that nobody reads for this long, and is not to blame for that.
+    const PAUSE: Duration = Duration::from_millis(500);
+
+    /// `path` identifies the request's path, and `began` is when the response's head came.
+    pub fn new(path: u64, began: Time) -> Self {
+        Self { path, began, given_at: None, was_paused: false }
+    }
+
+    #[inline]
+    fn asked_for_more(&mut self) {
+        let since = |given_at| Time::now().since(given_at);
+        self.was_paused |= self.given_at.take().is_some_and(|at| since(at) >= Self::PAUSE);
+    }
 }
 
 /// The backend's side of an upgraded connection.
@@ -83,6 +103,7 @@ impl Reply {
         cx: &mut Context<'_>,
         pipe: &mut KernelPipe,
     ) -> Poll<Result<(), Fault>> {
+        self.streamed.iter_mut().for_each(Streamed::asked_for_more);
         let spliced = ready!(self.download.poll_splice(cx, pipe));
         Poll::Ready(
             spliced.map(|bytes| self.count(bytes)).inspect_err(|fault| self.broke_off(fault)),
@@ -92,6 +113,9 @@ impl Reply {
     #[inline]
     fn count(&mut self, bytes: usize) {
         self.has_data |= bytes > 0;
+        if let Some(streamed) = &mut self.streamed {
+            streamed.given_at = Some(Time::now());
+        }
         if let Some(lease) = &self.lease {
             lease.peer.counters.local().received.add(bytes as u64);
         }
@@ -103,7 +127,7 @@ impl Reply {
         let streamed = self.streamed.take();
         if let (Fault::Backend(failure), Some(lease)) = (fault, &self.lease) {
             lease.peer.failed(&lease.name, failure);
-            if let Some(Streamed { path, began }) = streamed {
+            if let Some(Streamed { path, began, was_paused: false, .. }) = streamed {
                 fleet::body_was_cut(lease, path, began, failure);
             }
         }
@@ -123,6 +147,7 @@ impl Body for Reply {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        self.streamed.iter_mut().for_each(Streamed::asked_for_more);
         let frame = ready!(self.download.poll_frame(cx));
         match &frame {
             Some(Ok(frame)) => self.count(frame.data_ref().map_or(0, Bytes::len)),

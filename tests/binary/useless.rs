@@ -198,6 +198,32 @@ async fn bodies_that_the_origin_cuts_or_that_clients_leave_eject_nobody() {
 }
 
 #[tokio::test]
+async fn a_backend_that_gives_up_on_clients_who_pause_is_not_ejected() {
+    // As nginx's send_timeout does, it ends a response of which nothing has been taken for a second.
+    let impatient = raw_backend(async |mut raw, _| {
+        raw.head().await;
+        raw.offer("HTTP/1.1 200 OK\r\ncontent-length: 1000000000\r\n\r\n").await;
+        while tokio::time::timeout(ms(1000), raw.offer([b'x'; 1 << 16])).await.is_ok() {}
+    });
+    let other = Backend::start("b1");
+    let limpet = one_worker(&[impatient, other.address], "", "ejection: {failures: 3}").await;
+    let (keys, elsewhere) = (limpet.keys_on("b0", 4).await, limpet.key_on(&["b1"]).await);
+    for keys in keys.chunks(3) {
+        join_all(keys.iter().map(async |key| {
+            let head = format!("GET {key} HTTP/1.1\r\nhost: a\r\n\r\n");
+            let mut client = Raw::send(limpet.address, head).await;
+            sleep(ms(2000)).await;
+            client.rest().await;
+        }))
+        .await;
+        limpet.get(&elsewhere).await;
+    }
+    sleep(ms(1000)).await;
+    assert_eq!(limpet.total("errors_total truncated").await, 4.0);
+    assert_eq!(limpet.events(EJECTED).len(), 0);
+}
+
+#[tokio::test]
 async fn cut_streams_count_as_cut_bodies_do() {
     let (limpet, backends) = tier(2, Version::H2.upstream()).await;
     backends[0].always("die");

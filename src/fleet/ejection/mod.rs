@@ -78,7 +78,10 @@ impl Suspect {
 
     /// Whether the pool can spare it.
     fn may_eject(&self, now: Time) -> bool {
-        !self.backend.is_out(now) && self.live.snapshot.load().may_eject(self.max_percent, now)
+        let snapshot = self.live.snapshot.load();
+        // A drained backend has no keys to lose, but its purges wait for it until it is out.
+        let is_drained = || snapshot.seat(&self.backend.name).is_some_and(|seat| seat.weight == 0);
+        !self.backend.is_out(now) && (snapshot.may_eject(self.max_percent, now) || is_drained())
     }
 
     /// A reload may have given it a new address, or turned ejection off, since the suspicion arose.

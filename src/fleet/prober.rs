@@ -143,6 +143,10 @@ impl Probing {
     fn record(&self, result: Result<(), String>) {
         let (backend, now) = (&self.backend, Time::now());
         let after = Thresholds { rise: *self.check.rise, fall: *self.check.fall };
+        let HealthCheck { path, port, .. } = &self.check;
+        if result.is_ok() && path.is_some() && port.is_none() {
+            backend.peer.last_heard.set(now);
+        }
         let warm_up = result.is_ok()
             && !backend.is_healthy(now)
             && self.live.snapshot.load().has_stand_in(now);

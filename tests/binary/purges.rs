@@ -141,6 +141,58 @@ async fn a_purge_that_no_cache_can_take_holds_up_neither_other_purges_nor_reques
 }
 
 #[tokio::test]
+async fn what_is_owed_behind_a_purge_that_the_cache_cannot_take_is_replayed() {
+    let (limpet, caches) = Cache::tier(2, "").await;
+    purge(&limpet, "/fatal").await;
+    caches[0].set(Condition::Purges(503));
+    assert_eq!(purge(&limpet, "/0").await, (502, json!(["b0"])));
+    caches[0].set(Condition::Well);
+    until("b0 has the other purge", async || caches[0].served() == lines("purge", 0..1)).await;
+    assert_eq!(limpet.events(MUST_BE_EMPTIED).len(), 0);
+}
+
+#[tokio::test]
+async fn a_replay_catches_up_although_purges_come_faster_than_it_sends_them() {
+    let (limpet, caches) = Cache::tier(2, "").await;
+    caches[0].set(Condition::Purges(503));
+    for n in 0..60 {
+        purge(&limpet, &format!("/tardy/{n}")).await;
+    }
+    caches[0].set(Condition::Well);
+    let sender = async || {
+        for _ in 0..3 {
+            drop(Raw::send(limpet.address, "PURGE /tardy HTTP/1.1\r\nhost: a\r\n\r\n").await);
+        }
+        sleep(ms(30)).await;
+    };
+    until("b0 has caught up", async || {
+        sender().await;
+        limpet.total("purges_owed").await == 0.0
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_purge_does_not_wait_out_a_frozen_cache_that_is_drained() {
+    let (limpet, caches) = Cache::tier(2, "").await;
+    limpet.call("PUT /api/pools/p/backends/b0/drain", &[]).await;
+    caches[0].set(Condition::Frozen);
+    assert_eq!(purge(&limpet, "/0").await, (502, json!(["b0"])));
+}
+
+#[tokio::test]
+async fn a_stop_names_a_cache_that_has_yet_to_answer_a_purge() {
+    let caches = [Cache::start("b0")];
+    let settings = format!("timeouts: {{shutdown: 100ms}}\n{}", Cache::pool("", &caches));
+    let mut limpet = Limpet::start(&settings).await;
+    let _open = Raw::send(limpet.address, "PURGE /slow HTTP/1.1\r\nhost: a\r\n\r\n").await;
+    limpet.reaches("accepted_total", 1).await;
+    limpet.signal("TERM");
+    limpet.exits_cleanly().await;
+    assert_eq!(limpet.event(MUST_BE_EMPTIED).await["backend"], "b0");
+}
+
+#[tokio::test]
 async fn a_cache_that_is_owed_purges_serves_when_the_others_turn_out_dead_or_full() {
     let (cache, mut other) = (Cache::start("b0"), Backend::start("b1"));
     let limpet = Limpet::start(&format!(
@@ -210,11 +262,11 @@ async fn a_cache_that_is_out_of_dns_is_sent_nothing_until_it_returns() {
         Zone::Records(records.collect())
     };
     let dns = Nameserver::start(zone(2)).await;
-    let limpet = Limpet::start(&format!(
+    let settings = format!(
         "pools: {{p: {{discovery: {{srv: _c._tcp.test., nameservers: '{}', refresh: 50ms}}}}}}",
         dns.address
-    ))
-    .await;
+    );
+    let limpet = Limpet::start(&settings).await;
     let name = format!("b.test:{}", caches[1].address.port());
     let key = limpet.key_on(&[&name]).await;
 
@@ -224,6 +276,8 @@ async fn a_cache_that_is_out_of_dns_is_sent_nothing_until_it_returns() {
         assert_eq!(purge(&limpet, &format!("/{n}")).await, (200, json!([name])));
     }
     assert_eq!(caches[1].served().len(), 0);
+    // The same name, spelled otherwise.
+    assert_eq!(limpet.reload(&settings.replace(".test.", ".test")).await.status, 200);
     dns.set(zone(2));
     until_served_by(&limpet, &key, "b1").await;
     assert_eq!(caches[1].served(), [lines("purge", 0..3), vec![format!("get {key}")]].concat());

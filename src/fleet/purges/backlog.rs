@@ -16,11 +16,22 @@ pub const MAX_BYTES: usize = 64 << 20;
 /// After its keys have been given back, a purge that a backend still fails is tried for this long.
 const MAX_OVERDUE: Duration = Duration::from_secs(600);
 
+/// A purge that a backend has failed this often, while it took others, no longer holds those up.
+const STRIKES: u8 = 3;
+
 pub struct Entry<P> {
     /// Entries are replayed in the order of their numbers.
     pub number: u64,
     pub bytes: usize,
     pub purge: P,
+    /// Its failures that seem to be its own doing, and not the backend's.
+    strikes: u8,
+}
+
+impl<P> Entry<P> {
+    pub fn new(number: u64, bytes: usize, purge: P) -> Self {
+        Self { number, bytes, purge, strikes: 0 }
+    }
 }
 
 pub struct Backlog<P> {
@@ -28,15 +39,27 @@ pub struct Backlog<P> {
     bytes: usize,
     /// Since when the backend has been answering requests, although it is still owed purges.
     answers_since: Option<Time>,
-    /// When withholding was given up. It resumes once the backend is up to date.
+    /// When withholding was given up. It resumes once the backend is up to date, or has been away.
     overdue_since: Option<Time>,
+    /// Purges were dropped for want of room, and the backend has not been up to date since.
+    has_overflowed: bool,
+    /// It has settled a purge while it was owed another.
+    takes_others: bool,
     /// Purges that were dropped unsettled since the cache was last said to be empty.
     lost: u64,
 }
 
 impl<P> Default for Backlog<P> {
     fn default() -> Self {
-        Self { queue: VecDeque::new(), bytes: 0, answers_since: None, overdue_since: None, lost: 0 }
+        Self {
+            queue: VecDeque::new(),
+            bytes: 0,
+            answers_since: None,
+            overdue_since: None,
+            has_overflowed: false,
+            takes_others: false,
+            lost: 0,
+        }
     }
 }
 
@@ -47,6 +70,14 @@ impl<P> Backlog<P> {
 
     pub fn first(&self) -> Option<&Entry<P>> {
         self.queue.front()
+    }
+
+    /// The purge to try right after the first has failed again, if the first is at fault itself. The
+    /// first is always tried before it, so a backend that recovers still gets them in their order.
+    pub fn first_behind_the_failing(&self) -> Option<&Entry<P>> {
+        let is_failing = |entry: &Entry<P>| entry.strikes >= STRIKES;
+        self.first().filter(|first| is_failing(first))?;
+        self.queue.iter().find(|entry| !is_failing(entry))
     }
 
     pub fn lost(&self) -> u64 {
@@ -76,6 +107,7 @@ impl<P> Backlog<P> {
         while self.queue.len() > limit || self.bytes > MAX_BYTES {
             self.remove(0);
             self.lost += 1;
+            self.has_overflowed = true;
             self.overdue_since.get_or_insert(now);
         }
     }
@@ -87,23 +119,30 @@ impl<P> Backlog<P> {
         } else if let Some(place) = self.place_behind_earlier_ones(number) {
             self.remove(place);
         }
+        self.takes_others = true;
         if self.queue.is_empty() {
-            self.answers_since = None;
-            self.overdue_since = None;
+            *self = Self { lost: self.lost, ..Self::default() };
         }
     }
 
-    /// The backend has failed the first purge again. Once the order no longer protects anything,
-    /// one that it cannot take must not hold up the others.
-    pub fn first_failed(&mut self, now: Time) {
-        let (Some(overdue_since), Some(answers_since)) = (self.overdue_since, self.answers_since)
-        else {
+    /// The backend has failed this purge again: with a 503, or else by not answering.
+    pub fn failed(&mut self, number: u64, was_answered: bool, now: Time) {
+        let Some(answers_since) = self.answers_since else { return };
+        let Some(place) = self.queue.iter().position(|entry| entry.number == number) else {
             return;
         };
-        if now.since(overdue_since.max(answers_since)) < MAX_OVERDUE {
-            self.queue.rotate_left(self.queue.len().min(1));
-        } else if self.remove(0) {
-            self.lost += 1;
+        // A backend that says 503 to every purge is not ready for any.
+        if self.takes_others || !was_answered {
+            self.queue[place].strikes = self.queue[place].strikes.saturating_add(1);
+        }
+        match self.overdue_since.map(|since| now.since(since.max(answers_since))) {
+            None => {}
+            // The order no longer protects anything, so each purge gets its turn.
+            Some(overdue) if overdue < MAX_OVERDUE => self.queue.rotate_left(place + 1),
+            Some(_) => {
+                self.remove(place);
+                self.lost += 1;
+            }
         }
     }
 
@@ -117,6 +156,9 @@ impl<P> Backlog<P> {
     /// The backend answers nothing, so withholding its keys costs nothing.
     pub fn unreachable(&mut self) {
         self.answers_since = None;
+        if !self.has_overflowed {
+            self.overdue_since = None;
+        }
     }
 
     pub fn tick(&mut self, now: Time) {
@@ -134,13 +176,8 @@ impl<P> Backlog<P> {
         self.queue.iter().position(|entry| entry.number == number)
     }
 
-    fn remove(&mut self, place: usize) -> bool {
-        let Some(entry) = self.queue.remove(place) else { return false };
-        self.bytes -= entry.bytes;
-        if self.queue.is_empty() {
-            self.queue = VecDeque::new();
-        }
-        true
+    fn remove(&mut self, place: usize) {
+        self.bytes -= self.queue.remove(place).map_or(0, |entry| entry.bytes);
     }
 }
 
@@ -155,7 +192,7 @@ mod tests {
     fn owing(numbers: impl IntoIterator<Item = u64>, limit: usize, bytes: usize) -> Backlog<()> {
         let mut backlog = Backlog::default();
         for number in numbers {
-            backlog.add(Entry { number, bytes, purge: () }, limit, at(0));
+            backlog.add(Entry::new(number, bytes, ()), limit, at(0));
         }
         backlog
     }
@@ -224,16 +261,46 @@ mod tests {
     fn a_purge_that_keeps_failing_holds_up_the_others_only_while_keys_are_withheld() {
         let mut backlog = owing([1, 2], 100, 10);
         backlog.answered(at(0));
-        backlog.first_failed(at(29));
+        backlog.failed(1, true, at(29));
         assert_eq!(backlog.first().unwrap().number, 1);
         backlog.tick(at(30));
-        backlog.first_failed(at(30));
+        backlog.failed(1, true, at(30));
         assert_eq!(backlog.first().unwrap().number, 2);
         backlog.settled(2);
-        backlog.first_failed(at(629));
+        backlog.failed(1, true, at(629));
         assert_eq!((backlog.len(), backlog.lost()), (1, 0));
-        backlog.first_failed(at(630));
+        backlog.failed(1, true, at(630));
         assert_eq!((backlog.len(), backlog.lost()), (0, 1));
+    }
+
+    #[test]
+    fn only_a_purge_that_is_at_fault_itself_is_passed() {
+        let behind = |backlog: &mut Backlog<()>, was_answered| {
+            (0..STRIKES).for_each(|_| backlog.failed(1, was_answered, at(1)));
+            backlog.first_behind_the_failing().map(|entry| entry.number)
+        };
+        let mut backlog = owing([1, 2], 100, 10);
+        assert_eq!(behind(&mut backlog, false), None, "the backend answers nothing");
+        backlog.answered(at(0));
+        assert_eq!(behind(&mut backlog, true), None, "it may say 503 to every purge");
+        backlog.settled(3);
+        assert_eq!(behind(&mut backlog, true), Some(2));
+        assert_eq!(replay(&mut backlog), [1, 2]);
+
+        let mut backlog = owing([1, 2], 100, 10);
+        backlog.answered(at(0));
+        assert_eq!(behind(&mut backlog, false), Some(2));
+    }
+
+    #[test]
+    fn an_outage_withholds_the_keys_again_unless_purges_were_dropped_for_want_of_room() {
+        for (limit, is_withheld) in [(2, true), (1, false)] {
+            let mut backlog = owing([1, 2], limit, 10);
+            backlog.answered(at(0));
+            backlog.tick(at(30));
+            backlog.unreachable();
+            assert_eq!(backlog.withholds(), is_withheld);
+        }
     }
 
     #[test]
@@ -242,11 +309,11 @@ mod tests {
         let mut seconds_withheld = 0;
         for second in 0..5000 {
             if second % 700 == 0 {
-                backlog.add(Entry { number: second, bytes: 10, purge: () }, 100, at(second));
+                backlog.add(Entry::new(second, 10, ()), 100, at(second));
             }
             backlog.answered(at(second));
             backlog.tick(at(second));
-            backlog.first_failed(at(second));
+            backlog.failed(backlog.first().map_or(0, |first| first.number), true, at(second));
             seconds_withheld += u64::from(backlog.withholds());
         }
         assert_eq!(seconds_withheld, 30);
@@ -254,7 +321,7 @@ mod tests {
         // Once it takes one, it is protected as before.
         replay(&mut backlog);
         backlog.settled(6000);
-        backlog.add(Entry { number: 6001, bytes: 10, purge: () }, 100, at(6001));
+        backlog.add(Entry::new(6001, 10, ()), 100, at(6001));
         assert!(backlog.withholds());
     }
 }

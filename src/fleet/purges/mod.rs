@@ -11,5 +11,5 @@ mod recipients;
 mod replay;
 
 pub use owed::{OwedPurges, PurgeSummary, Readiness};
-pub use purge::{Answer, Purge};
+pub use purge::{Answer, Purge, Silence};
 pub use recipients::Recipients;

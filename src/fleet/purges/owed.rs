@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
 use super::backlog::{Backlog, Entry, MAX_BYTES, MAX_WITHHELD};
-use super::{Answer, Purge, replay};
+use super::{Answer, Purge, Silence, replay};
 use crate::clock::Time;
 use crate::fleet::Backend;
 
@@ -21,6 +21,10 @@ const MAX_UNDER_WAY: u32 = 1024;
 /// A backend that only said 503 for less than this still has its objects, and its stand-ins have
 /// hardly any of them. So it gets its keys back at once, without a warm-up.
 const BRIEF: Duration = Duration::from_secs(5);
+
+/// Once a replay has been succeeding for this long, new purges no longer join its end. It sends one
+/// at a time, and would never catch up with purges that come faster than that.
+const MAX_IN_ORDER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct OwedPurges {
@@ -44,6 +48,8 @@ pub(super) struct State {
     pub failures: u64,
     /// Why the latest try failed. Empty if it did not.
     pub last_failure: String,
+    /// Since when every try has succeeded.
+    pub succeeds_since: Option<Time>,
     withheld_since: Option<Time>,
     /// It has failed to answer while its keys were withheld, so it may have been restarted.
     was_away: bool,
@@ -74,6 +80,8 @@ pub struct UnderWay<'a>(&'a AtomicU32);
 /// What the API and the metrics show.
 pub struct PurgeSummary {
     pub owed: usize,
+    /// Sent, and not yet answered.
+    pub under_way: u32,
     pub lost_total: u64,
     pub must_be_emptied: bool,
     pub last_failure: String,
@@ -84,6 +92,7 @@ impl OwedPurges {
         let state = self.state();
         PurgeSummary {
             owed: state.backlog.len(),
+            under_way: self.under_way.load(Relaxed),
             lost_total: self.lost_total.load(Relaxed),
             must_be_emptied: state.backlog.may_be_stale(),
             last_failure: state.last_failure.clone(),
@@ -100,12 +109,14 @@ impl OwedPurges {
                 let state = self.state();
                 let has_failed_again =
                     *failures_before.get_or_insert(state.failures) < state.failures;
+                let is_long = |since| Time::now().since(since) >= MAX_IN_ORDER;
+                let may_pass = has_failed_again || state.succeeds_since.is_some_and(is_long);
                 let behind = || format!("it is still owed {} earlier purges", state.backlog.len());
                 if state.presence != Presence::Member {
                     return Readiness::NotAMember;
                 } else if state.is_silent && state.backlog.len() > 0 {
                     return Readiness::Behind(format!("it does not answer, and {}", behind()));
-                } else if !state.backlog.withholds() || has_failed_again {
+                } else if !state.backlog.withholds() || may_pass {
                     return self.begin_delivery();
                 }
                 behind()
@@ -153,15 +164,16 @@ impl Backend {
     ) -> bool {
         self.change_purges(|state, now| {
             if let Some(Answer::Settled(_)) = answer {
+                state.answered(now);
                 state.backlog.settled(purge.number);
                 return false;
             } else if state.presence == Presence::Removed {
                 return false;
             }
-            let entry = Entry { number: purge.number, bytes: purge.bytes, purge: purge.clone() };
+            let entry = Entry::new(purge.number, purge.bytes, purge.clone());
             state.backlog.add(entry, limit, now);
             match answer {
-                Some(Answer::Missing(cause)) => state.missed(cause),
+                Some(Answer::Missing(cause, silence)) => state.missed(cause, *silence),
                 Some(_) => state.was_unavailable(now),
                 None => {}
             }
@@ -177,8 +189,7 @@ impl Backend {
     pub(super) fn set_presence(self: &Arc<Self>, presence: Presence) {
         self.change_purges(|state, _| {
             state.presence = presence;
-            state.was_away = true;
-            state.backlog.unreachable();
+            state.unreachable(false);
             if presence == Presence::Removed {
                 state.backlog = Backlog::default();
             }
@@ -201,13 +212,19 @@ impl Backend {
         let is_news = !was_stale
             || (lost_before == 0 && state.backlog.lost() > 0)
             || (is_member && !was_member);
-        if state.backlog.may_be_stale() && is_news {
+        // One that has left DNS may never return, so the news waits until it does.
+        if state.backlog.may_be_stale() && is_news && is_member {
             self.log_staleness(&state);
-        } else if was_stale && !state.backlog.may_be_stale() && is_member {
+        } else if was_stale
+            && !state.backlog.may_be_stale()
+            && state.backlog.len() == 0
+            && is_member
+        {
             info!(pool = self.peer.pool, backend = self.name, "cache need no longer be emptied");
         }
         if state.backlog.len() == 0 {
             state.is_silent = false;
+            state.succeeds_since = None;
         } else if is_member && !std::mem::replace(&mut state.is_replaying, true) {
             tokio::task::spawn_local(replay::run(self.clone()));
         }
@@ -264,14 +281,24 @@ impl Backend {
 }
 
 impl State {
-    pub fn missed(&mut self, cause: &str) {
-        self.was_away = true;
+    pub fn missed(&mut self, cause: &str, silence: Silence) {
+        self.succeeds_since = None;
+        if silence != Silence::AfterDelivery {
+            self.unreachable(silence == Silence::Unreached);
+        }
         cause.clone_into(&mut self.last_failure);
     }
 
     pub fn was_unavailable(&mut self, asked_at: Time) {
+        self.succeeds_since = None;
         self.answered(asked_at);
         "it answered 503".clone_into(&mut self.last_failure);
+    }
+
+    pub fn unreachable(&mut self, is_silent: bool) {
+        self.was_away = true;
+        self.is_silent = is_silent;
+        self.backlog.unreachable();
     }
 
     pub fn answered(&mut self, asked_at: Time) {

@@ -10,7 +10,9 @@ use http::{HeaderValue, Request, Response, StatusCode, Uri};
 
 use crate::clock::Time;
 use crate::fleet::Backend;
-use crate::upstream::{Call, Connections, Download, Fault, HostField, Sharing, Upload, Waits};
+use crate::upstream::{
+    Call, Connections, Delivery, Download, FailureKind, Fault, HostField, Sharing, Upload, Waits,
+};
 
 /// More of a backend's answer than this is not worth reading, or waiting for, to keep the connection.
 const MAX_DISCARDED: usize = 64 << 10;
@@ -43,7 +45,18 @@ pub enum Answer {
     /// It said 503.
     Unavailable,
     /// No response came, for this reason.
-    Missing(String),
+    Missing(String, Silence),
+}
+
+/// How far a purge without a response got.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Silence {
+    /// No connection was made, and that was clear at once.
+    Refused,
+    /// No connection was made in time.
+    Unreached,
+    /// The backend had the purge, which may itself be the cause.
+    AfterDelivery,
 }
 
 impl Purge {
@@ -103,7 +116,7 @@ impl Answer {
     ) -> Self {
         let response = match outcome {
             Ok(response) => response,
-            Err(fault) => return Self::Missing(fault.to_string()),
+            Err(fault) => return Self::Missing(fault.to_string(), Silence::of(&fault)),
         };
         let status = response.status();
         let _ = tokio::time::timeout(DISCARD_TIME, discard(response.into_body())).await;
@@ -111,6 +124,19 @@ impl Answer {
             Self::Unavailable
         } else {
             Self::Settled(status)
+        }
+    }
+}
+
+impl Silence {
+    fn of(fault: &Fault) -> Self {
+        let Fault::Backend(failure) = fault else { return Self::AfterDelivery };
+        match (failure.delivery, failure.kind) {
+            (_, FailureKind::ConnectTimeout) => Self::Unreached,
+            (Delivery::Unsent | Delivery::Excused, kind) if kind != FailureKind::Local => {
+                Self::Refused
+            }
+            _ => Self::AfterDelivery,
         }
     }
 }

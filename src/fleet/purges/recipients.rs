@@ -42,13 +42,10 @@ impl Recipients {
     /// before and after the change, which tell who is only missing from DNS and who was removed.
     pub fn update(&self, members: &[Seat], old: &config::Pool, new: &config::Pool, now: Time) {
         let members: Vec<_> = members.iter().map(|seat| seat.backend.clone()).collect();
-        let question = |pool: &config::Pool| {
-            pool.discovery.as_ref().map(|discovery| (discovery.dns.clone(), discovery.srv.clone()))
-        };
-        let asks_the_same = question(old).is_some() && question(old) == question(new);
+        let discovers = old.discovery.is_some() && new.discovery.is_some();
         let listed: HashSet<&str> =
-            old.backends.iter().filter(|_| asks_the_same).map(config::Backend::name).collect();
-        let may_return = |backend: &Backend| asks_the_same && !listed.contains(&*backend.name);
+            old.backends.iter().filter(|_| discovers).map(config::Backend::name).collect();
+        let may_return = |backend: &Backend| discovers && !listed.contains(&*backend.name);
         let mut lists = self.lists();
         let identities =
             |list: &[Arc<Backend>]| list.iter().map(Arc::as_ptr).collect::<HashSet<_>>();
@@ -96,7 +93,7 @@ impl Recipients {
     pub fn log_what_is_owed(&self) {
         for backend in self.begin_broadcast().0 {
             let summary = backend.peer.purges.summary();
-            if summary.owed > 0 || summary.must_be_emptied {
+            if summary.owed > 0 || summary.under_way > 0 || summary.must_be_emptied {
                 error!(
                     pool = backend.peer.pool,
                     backend = backend.name,

@@ -9,14 +9,12 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::owed::Presence;
-use super::{Answer, Purge};
+use super::{Answer, Purge, Silence};
 use crate::clock::Time;
 use crate::config;
 use crate::fleet::Backend;
 use crate::telemetry::Throttle;
-use crate::upstream::{
-    Connections, Delivery, Failure, FailureKind, Fault, PrivateConnections, Sharing, probe,
-};
+use crate::upstream::{Connections, FailureKind, PrivateConnections, Sharing, probe};
 
 /// The pause after a failed try doubles from the first to the second.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -58,8 +56,15 @@ async fn send_all(backend: &Arc<Backend>) {
             connections.sweep(Time::now());
         }
         let Some((purge, config)) = next(backend) else { return };
-        must_pause = !try_once(backend, &purge, &config, &connections, &mut last_question).await;
-        if !must_pause {
+        let mut is_settled = async |purge: &Purge| {
+            try_once(backend, purge, &config, &connections, &mut last_question).await
+        };
+        must_pause = !is_settled(&purge).await;
+        if must_pause {
+            while let Some(purge) = behind_the_failing(backend)
+                && is_settled(&purge).await
+            {}
+        } else {
             pause = FIRST_PAUSE;
         }
     }
@@ -73,6 +78,12 @@ fn next(backend: &Backend) -> Option<(Arc<Purge>, Arc<config::Pool>)> {
     let next = first.map(|first| first.purge.clone()).zip(config);
     state.is_replaying = next.is_some();
     next
+}
+
+fn behind_the_failing(backend: &Backend) -> Option<Arc<Purge>> {
+    let state = backend.peer.purges.state();
+    let entry = state.backlog.first_behind_the_failing();
+    entry.filter(|_| state.presence == Presence::Member).map(|entry| entry.purge.clone())
 }
 
 /// Says whether the purge is settled.
@@ -90,10 +101,6 @@ async fn try_once(
         outcome = purge.send(backend, connections, sharing) => outcome,
         () = until_worth_sending_again(backend, config) => return false,
     };
-    let failure = match &outcome {
-        Err(Fault::Backend(failure)) => Some(failure.clone()),
-        _ => None,
-    };
     let is_done = |status| config.broadcast.as_ref().is_none_or(|rule| rule.is_done(status));
     let answer = Answer::read(outcome, is_done).await;
     if let Answer::Settled(status) = answer
@@ -106,31 +113,24 @@ async fn try_once(
             Answer::Settled(_) => {
                 state.answered(now);
                 state.last_failure.clear();
+                state.succeeds_since.get_or_insert(now);
                 return state.backlog.settled(purge.number);
             }
             Answer::Unavailable => state.was_unavailable(now),
-            Answer::Missing(cause) => state.missed(cause),
-        }
-        if let Some(failure) = failure.as_ref().filter(|failure| is_unreachable(failure)) {
-            state.backlog.unreachable();
-            state.is_silent = failure.kind == FailureKind::ConnectTimeout;
+            Answer::Missing(cause, silence) => state.missed(cause, *silence),
         }
         state.failures += 1;
-        state.backlog.first_failed(now);
+        state.backlog.failed(purge.number, matches!(answer, Answer::Unavailable), now);
     });
 
     // A backend may close on this one purge, say for its size, and serve everything else.
-    if failure.is_some_and(|failure| !is_unreachable(&failure))
+    if matches!(answer, Answer::Missing(_, Silence::AfterDelivery))
         && last_question.is_none_or(|at| Time::now().since(at) >= ANSWER_TIME)
     {
         *last_question = Some(Time::now());
         answers_anything(backend, config).await;
     }
     matches!(answer, Answer::Settled(_))
-}
-
-fn is_unreachable(failure: &Failure) -> bool {
-    matches!(failure.delivery, Delivery::Unsent | Delivery::Excused)
 }
 
 /// Runs beside a try, and ends if a new connection would now do better than the one that it waits on.
@@ -160,12 +160,17 @@ async fn answers_anything(backend: &Arc<Backend>, config: &config::Pool) -> bool
     use FailureKind::{ConnectTimeout, Timeout};
     let target = backend.peer.target.load_full();
     let answer = probe::sign_of_life(&target, config.timeouts.connect.0, ANSWER_TIME).await;
-    backend.change_purges(|state, now| match &answer {
+    // A backend may drop the question and answer everything else. So does a relay whose cache is gone,
+    // but that answers no request or probe.
+    let lately = config.health_check.as_ref().map_or(ANSWER_TIME, |check| 2 * check.interval.0);
+    let heard_at = backend.peer.last_heard.get();
+    backend.change_purges(|state, now| match answer.as_ref().map_err(|failure| failure.kind) {
         Ok(()) => state.answered(now),
-        Err(failure) => {
-            state.backlog.unreachable();
-            state.is_silent = matches!(failure.kind, Timeout | ConnectTimeout);
+        Err(Timeout | ConnectTimeout) => state.unreachable(true),
+        Err(_) if heard_at > Time::ZERO && now.since(heard_at) <= lately.max(ANSWER_TIME) => {
+            state.answered(now)
         }
+        Err(_) => state.unreachable(false),
     });
     answer.is_ok()
 }

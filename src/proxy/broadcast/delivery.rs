@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use crate::clock::Time;
 use crate::config::Broadcast;
-use crate::fleet::{Answer, Backend, Purge, Readiness};
+use crate::fleet::{Answer, Backend, Purge, Readiness, Silence};
 use crate::proxy::Outbound;
 use crate::upstream::Sharing;
 
@@ -53,7 +53,7 @@ impl Deliveries<'_> {
         let (status, error) = match (answer, readiness) {
             (Some(Answer::Settled(status)), _) => (Some(status), None),
             (Some(Answer::Unavailable), _) => (Some(http::StatusCode::SERVICE_UNAVAILABLE), None),
-            (Some(Answer::Missing(cause)), _) | (None, Readiness::Behind(cause)) => {
+            (Some(Answer::Missing(cause, _)), _) | (None, Readiness::Behind(cause)) => {
                 (None, Some(cause))
             }
             (None, _) => (None, None),
@@ -77,11 +77,17 @@ impl Deliveries<'_> {
         let outcome = if backend.is_healthy(now) {
             outbound.waiting.wait(backend, now, response, |now| now >= deadline).await
         } else {
+            // A purge that has waited for a replay which is succeeding must not fail for that.
+            let deadline =
+                if backend.is_out(now) { deadline } else { now + PATIENCE_WITH_THE_ABSENT };
             tokio::time::timeout_at(deadline.instant().into(), response).await.ok()
         };
         match outcome {
             Some(outcome) => Answer::read(outcome, |status| settings.is_done(status)).await,
-            None => Answer::Missing("it is out of service, and did not answer within 1s".into()),
+            None => Answer::Missing(
+                "it is out of service, and did not answer within 1s".into(),
+                Silence::AfterDelivery,
+            ),
         }
     }
 }

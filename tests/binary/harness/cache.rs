@@ -22,7 +22,7 @@ pub enum Condition {
 }
 
 /// Whatever its condition, it keeps paths with `slow` waiting, cuts the bodies of those with `cut`,
-/// and closes on those with `fatal`.
+/// closes on those with `fatal`, and takes 50 ms to serve those with `tardy`.
 #[derive(Clone)]
 pub struct Cache {
     pub address: SocketAddr,
@@ -111,6 +111,9 @@ impl State {
                 raw.offer(format!("HTTP/1.1 {status} Any\r\ncontent-length: 0\r\n\r\n")).await;
             }
             _ => {
+                if line.contains("tardy") {
+                    sleep(ms(50)).await;
+                }
                 self.served.add(line.to_owned());
                 let name = &self.name;
                 raw.offer(format!(

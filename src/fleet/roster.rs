@@ -190,15 +190,15 @@ impl Draft {
                 }
             }
         }
-        if let Some(old) = old {
-            log_change(&name, old, &roster);
-        }
         roster.live.config.store(config.clone());
         let earlier = old.map_or(&config, |old| &old.inputs.config);
         roster.live.recipients.update(&seats, earlier, &config, now);
         let next = roster.live.snapshot.load().next(seats, placement, config.rules(), now);
         next.note_new_addresses(&replaced, now);
         retire(roster.live.snapshot.swap(next.into()));
+        if let Some(old) = old {
+            log_change(&name, old, &roster);
+        }
         roster
     }
 }

@@ -27,7 +27,6 @@ pub struct Backend<T> {
     usable_from: AtomicU64,
     warms_up: AtomicBool,
     suspect: AtomicBool,
-    /// It may hold objects that have been purged, so it gets keys only if nobody else can take them.
     withheld: AtomicBool,
     earlier: ArcSwap<Periods>,
 }
@@ -77,18 +76,13 @@ impl<T> Backend<T> {
         self.withheld.load(Relaxed)
     }
 
-    pub fn withhold(&self) {
-        self.withheld.store(true, Relaxed);
-        self.outdate_census();
+    pub fn withhold(&self, now: Time) {
+        self.health(|health| health.withhold(now));
     }
 
-    /// Gives its keys back. With `warm_up` it takes them gradually, as after a recovery.
+    /// Gives its keys back: at once, or with `warm_up` gradually, as after a recovery.
     pub fn release(&self, warm_up: bool, now: Time) {
-        if warm_up {
-            self.health(|health| health.begin_warm_up(now));
-        }
-        self.withheld.store(false, Relaxed);
-        self.outdate_census();
+        self.health(|health| health.release(warm_up, now));
     }
 
     /// Reads or changes the backend's health.
@@ -100,7 +94,9 @@ impl<T> Backend<T> {
         }
         self.warms_up.store(health.warms_up(), Relaxed);
         let usable_from = health.usable_from().0;
-        if self.usable_from.swap(usable_from, Relaxed) != usable_from {
+        let was_usable_from = self.usable_from.swap(usable_from, Relaxed);
+        let was_withheld = self.withheld.swap(health.is_withheld, Relaxed);
+        if was_usable_from != usable_from || was_withheld != health.is_withheld {
             self.outdate_census();
         }
         self.suspect.store(health.has_strikes(), Relaxed);

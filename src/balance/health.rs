@@ -72,6 +72,8 @@ pub struct Health {
     strikes: Vec<Strike>,
     ejected_until: Time,
     last_ejection: Duration,
+    /// It may hold objects that have been purged, so it gets keys only if nobody else can take them.
+    pub(super) is_withheld: bool,
     /// When it was usable before. Whatever here makes it unusable calls `end_period` first.
     pub(super) earlier: Arc<Periods>,
 }
@@ -89,8 +91,14 @@ impl Health {
             strikes: Vec::new(),
             ejected_until: Time::ZERO,
             last_ejection: Duration::ZERO,
+            is_withheld: false,
             earlier: Arc::default(),
         }
+    }
+
+    /// For a backend that returns to its pool. The purges that it is owed still keep its keys from it.
+    pub fn start_over(&mut self, fresh: Self) {
+        *self = Self { is_withheld: self.is_withheld, ..fresh };
     }
 
     /// Counts one probe and says whether the state changed. With `warm_up`, a backend that this
@@ -176,9 +184,17 @@ impl Health {
         is_unchanged
     }
 
-    pub(super) fn begin_warm_up(&mut self, now: Time) {
-        self.up_since = now;
-        self.warm_up = true;
+    pub(super) fn withhold(&mut self, now: Time) {
+        self.end_period(now);
+        self.is_withheld = true;
+    }
+
+    /// If it is out for another reason too, the end of that decides on the warm-up.
+    pub(super) fn release(&mut self, warm_up: bool, now: Time) {
+        if std::mem::take(&mut self.is_withheld) && self.usable_from() <= now {
+            self.up_since = now;
+            self.warm_up = warm_up;
+        }
     }
 
     /// Ends any ejection, and forgets the failures and ejections so far.
@@ -207,7 +223,7 @@ impl Health {
     /// If it is usable, notes that this ends now. A warm-up works out from that where keys went.
     fn end_period(&mut self, now: Time) {
         let period = Period { from: self.usable_from(), until: now, warms_up: self.warm_up };
-        if period.from < now {
+        if period.from < now && !self.is_withheld {
             Arc::make_mut(&mut self.earlier).push(period);
         }
     }
@@ -224,6 +240,7 @@ impl Health {
         self.warm_up
     }
 
+    /// As far as probes and ejections go, so whether or not its keys are withheld.
     pub(super) fn usable_from(&self) -> Time {
         match self.probed {
             Probed::Up => self.up_since.max(self.ejected_until),

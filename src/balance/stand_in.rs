@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use super::{Seat, Snapshot};
+use super::{Backend, Seat, Snapshot};
 use crate::clock::Time;
 
 /// Backends that return within this time of each other return together.
@@ -42,6 +42,25 @@ impl<T> Snapshot<T> {
         }
         nobody_until.store(search_again.0, Relaxed);
         false
+    }
+
+    /// Whether a backend whose keys have been withheld `since` then is to take them back gradually.
+    /// After a brief time it still holds them, unless it had yet to get them all.
+    pub fn warms_up_on_release(
+        &self,
+        backend: &Backend<T>,
+        since: Time,
+        is_brief: bool,
+        now: Time,
+    ) -> bool {
+        let was_warming_up = || {
+            let place = self.seats.iter().position(|seat| std::ptr::eq(&*seat.backend, backend));
+            let just_before = Time(since.0.saturating_sub(1));
+            place.is_some_and(|place| self.warm_up_progress(place, just_before).is_some())
+        };
+        !self.history.is_off()
+            && self.has_stand_in(now)
+            && (!is_brief || backend.is_out(since) || was_warming_up())
     }
 
     /// Notes that the backends in these places, in ascending order, got new addresses with this

@@ -322,20 +322,37 @@ fn a_waiting_key_overflows_to_where_it_did_before_the_change() {
     }
 }
 
-#[test]
-fn a_brief_withholding_leaves_a_warm_up_its_pace_and_a_long_one_starts_another() {
-    let pool = fresh(MAGLEV, &[1; 4], WARM);
-    let (homes, backend) = (servers(&pool, at(0)), &pool.seats[0].backend);
-    probe(&pool, 0, false, at(1));
-    let without = servers(&pool, at(1));
-    probe(&pool, 0, true, at(10));
-    let half_way = servers(&pool, at(40));
-    backend.withhold();
-    assert_eq!(servers(&pool, at(40)), without);
-    backend.release(false, at(40));
-    assert_eq!(servers(&pool, at(40)), half_way);
+/// Releases a backend as the replay of its purges does.
+fn release(pool: &Snapshot<()>, place: usize, since: Time, is_brief: bool, now: Time) {
+    let backend = &pool.seats[place].backend;
+    backend.release(pool.warms_up_on_release(backend, since, is_brief, now), now);
+}
 
-    backend.withhold();
-    backend.release(true, at(100));
-    assert_gradual(without, &homes, |second| servers(&pool, at(second)));
+#[test]
+fn keys_return_at_once_after_a_brief_withholding_unless_the_backend_was_warming_up() {
+    for (is_brief, was_warming_up) in [(true, false), (true, true), (false, false)] {
+        let pool = fresh(MAGLEV, &[1; 4], WARM);
+        let homes = servers(&pool, at(0));
+        if was_warming_up {
+            probe(&pool, 0, false, at(1));
+            probe(&pool, 0, true, at(90));
+        }
+        pool.seats[0].backend.withhold(at(99));
+        let without = servers(&pool, at(99));
+        release(&pool, 0, at(99), is_brief, at(100));
+        if is_brief && !was_warming_up {
+            assert_eq!(servers(&pool, at(100)), homes);
+        } else {
+            assert_gradual(without, &homes, |second| servers(&pool, at(second)));
+        }
+    }
+}
+
+#[test]
+fn a_pool_that_was_withheld_as_a_whole_has_its_keys_at_home_once_it_is_released() {
+    let pool = fresh(RING, &[1; 4], WARM);
+    let homes = servers(&pool, at(0));
+    pool.seats.iter().for_each(|seat| seat.backend.withhold(at(10)));
+    (0..4).for_each(|place| release(&pool, place, at(10), false, at(20 + place as u64)));
+    assert_eq!(servers(&pool, at(23)), homes);
 }

@@ -107,7 +107,7 @@ impl Draft {
                 )
             });
             if !present.contains(settings.name()) {
-                backend.health(|earlier| *earlier = health());
+                backend.health(|earlier| earlier.start_over(health()));
                 newcomers.push(backend.clone());
                 backend.peer.target.store(target.clone());
                 known.insert(backend.name.clone(), Arc::downgrade(&backend));

@@ -5,7 +5,8 @@
 //!
 //! 1. A key whose backend becomes unusable, or is replaced by an empty one, goes to its target at once.
 //! 2. Otherwise it goes there when its target has been the same for its turn times the `warm-up` that
-//!    was set when that wait began. A backend that returns with no stand-in has its keys at once.
+//!    was set when that wait began. A backend that returns with no stand-in, or is released without a
+//!    warm-up, has its keys at once.
 //!    No wait runs while a better candidate has joined, or been undrained, and is yet to serve.
 //! 3. Nothing else moves it.
 //!
@@ -55,6 +56,9 @@ enum Event {
     Recover(Name),
     Eject(Name, Duration),
     EjectionOff,
+    Withhold(Name),
+    /// With whether it is to warm up, if it has a stand-in.
+    Release(Name, bool),
     NewAddress(Name),
     AllNewAddresses,
 }
@@ -123,6 +127,7 @@ struct Key {
 struct Oracle {
     config: Config,
     states: HashMap<Name, State>,
+    withheld: HashSet<Name>,
     yet_to_serve: HashSet<Name>,
     keys: Vec<Key>,
     /// Moves that came by a key's turn.
@@ -148,6 +153,7 @@ impl Oracle {
         let mut oracle = Self {
             config,
             states,
+            withheld: HashSet::new(),
             yet_to_serve: HashSet::new(),
             keys: (0..KEYS).map(key).collect(),
             turns: 0,
@@ -164,9 +170,15 @@ impl Oracle {
         }
     }
 
+    fn usable(&self) -> HashSet<Name> {
+        let up = self.states.iter().filter(|(_, state)| matches!(state, State::Up(_)));
+        up.map(|(&name, _)| name).filter(|name| !self.withheld.contains(name)).collect()
+    }
+
     fn retarget(&mut self, now: Time, warm_up: Duration) {
+        let up = self.usable();
         for key in &mut self.keys {
-            let is_up = |name: &Name| matches!(self.states[name], State::Up(_));
+            let is_up = |name: &Name| up.contains(name);
             let usable: Vec<Name> = key.candidates.iter().copied().filter(is_up).collect();
             let mut better = key.candidates.iter().take_while(|name| !is_up(name));
             let is_held = better.any(|name| self.yet_to_serve.contains(name));
@@ -204,13 +216,18 @@ impl Oracle {
     }
 
     fn bring_up(&mut self, name: Name, now: Time) {
-        self.yet_to_serve.remove(name);
+        if !self.withheld.contains(name) {
+            self.yet_to_serve.remove(name);
+        }
         self.states.insert(name, State::Up(now + Duration::from_secs(5)));
     }
 
     fn has_stand_in(&self, except: &[Name], now: Time) -> bool {
-        (self.config.placed().filter(|name| !except.contains(name)))
-            .any(|name| matches!(self.states[name], State::Up(from) if from <= now))
+        (self
+            .config
+            .placed()
+            .filter(|name| !except.contains(name) && !self.withheld.contains(name)))
+        .any(|name| matches!(self.states[name], State::Up(from) if from <= now))
     }
 
     fn apply(&mut self, event: Event, now: Time) {
@@ -219,7 +236,20 @@ impl Oracle {
         let mut warm_up = self.config.warm_up;
         match event {
             Event::Join(name, Probed::Up) => drop(self.states.insert(name, State::Up(Time::ZERO))),
-            Event::Leave(name) => drop(self.states.remove(name)),
+            Event::Leave(name) => {
+                self.states.remove(name);
+                self.withheld.remove(name);
+            }
+            Event::Withhold(name) => drop(self.withheld.insert(name)),
+            Event::Release(name, is_gradual) => {
+                if !is_gradual || !self.has_stand_in(&[name], now) {
+                    warm_up = Duration::ZERO;
+                }
+                self.withheld.remove(name);
+                if let State::Up(_) = self.states[name] {
+                    self.bring_up(name, now);
+                }
+            }
             Event::Join(name, _) | Event::Fail(name) => drop(self.states.insert(name, State::Down)),
             Event::Eject(name, span) => drop(self.states.insert(name, State::Ejected(now + span))),
             Event::Recover(name) => {
@@ -254,7 +284,8 @@ impl Oracle {
         if changes_the_list(event) {
             let (stayed, joined): (Vec<Name>, Vec<Name>) =
                 self.config.placed().partition(|name| placed_before.contains(name));
-            let is_up = |name: &Name| matches!(self.states[name], State::Up(_));
+            let up = self.usable();
+            let is_up = |name: &Name| up.contains(name);
             self.yet_to_serve.retain(|name| stayed.contains(name));
             if !warm_up.is_zero() && stayed.iter().any(is_up) {
                 self.yet_to_serve.extend(joined.into_iter().filter(|name| !is_up(name)));
@@ -269,7 +300,7 @@ impl Oracle {
         loop {
             let name = NAMES[rng.usize(..NAMES.len())];
             let is_ejected = |state: &State| matches!(state, State::Ejected(_));
-            return match (rng.usize(..24), self.states.get(name)) {
+            return match (rng.usize(..30), self.states.get(name)) {
                 (0..5, None) => Event::Join(name, Probed::Up),
                 (5..8, None) => Event::Join(name, Probed::Pending),
                 (0, Some(_)) => Event::Leave(name),
@@ -289,6 +320,8 @@ impl Oracle {
                 (20, _) => Event::EjectionOff,
                 (21..23, Some(_)) => Event::NewAddress(name),
                 (23, _) if !self.states.values().any(is_ejected) => Event::AllNewAddresses,
+                (24.., _) if self.withheld.contains(name) => Event::Release(name, rng.bool()),
+                (24..27, Some(_)) => Event::Withhold(name),
                 _ => continue,
             };
         }
@@ -353,6 +386,10 @@ impl Pool {
                 let places: Vec<_> = (0..self.snapshot.seats.len()).collect();
                 self.snapshot.note_new_addresses(&places, now);
             }
+            Event::Withhold(name) => backend(name).withhold(now),
+            Event::Release(name, is_gradual) => {
+                backend(name).release(is_gradual && self.snapshot.has_stand_in(now), now);
+            }
             Event::Join(_, probed) => self.reload(probed, now),
             _ => self.reload(Probed::Up, now),
         }
@@ -413,6 +450,10 @@ fn check_sequence(scheme: Scheme, seed: u64) -> usize {
         if let State::Down = oracle.states[name] {
             pool.apply(Event::Recover(name), now);
             oracle.apply(Event::Recover(name), now);
+        }
+        if oracle.withheld.contains(name) {
+            pool.apply(Event::Release(name, true), now);
+            oracle.apply(Event::Release(name, true), now);
         }
     }
     for _ in 0..10 {

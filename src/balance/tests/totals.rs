@@ -15,7 +15,7 @@ fn disturb(snapshot: &mut Snapshot<()>, rng: &mut fastrand::Rng, now: Time) {
     match rng.u32(..12) {
         0..4 => probe(snapshot, place, rng.bool(), now),
         4 | 5 => drop(backend.health(|health| health.eject(String::new(), RULE, now))),
-        6 => backend.withhold(),
+        6 => backend.withhold(now),
         7 => snapshot.seats.iter().for_each(|seat| seat.backend.release(false, now)),
         8 => (0..snapshot.seats.len()).for_each(|place| probe(snapshot, place, false, now)),
         9 => (0..snapshot.seats.len()).for_each(|place| probe(snapshot, place, true, now)),

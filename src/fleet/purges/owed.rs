@@ -238,7 +238,7 @@ impl Backend {
         match (state.withheld_since, state.backlog.withholds()) {
             (None, true) => {
                 state.withheld_since = Some(now);
-                self.withhold();
+                self.withhold(now);
                 if state.presence == Presence::Member {
                     let cause = &state.last_failure;
                     warn!(pool, backend, cause, "backend missed a purge; its keys are withheld");
@@ -246,11 +246,10 @@ impl Backend {
             }
             (Some(since), false) => {
                 state.withheld_since = None;
-                let has_stand_in = || {
-                    let live = self.peer.live.upgrade();
-                    live.is_some_and(|live| live.snapshot.load().has_stand_in(now))
-                };
-                let warm_up = (state.was_away || now.since(since) >= BRIEF) && has_stand_in();
+                let is_brief = !state.was_away && now.since(since) < BRIEF;
+                let warm_up = self.peer.live.upgrade().is_some_and(|live| {
+                    live.snapshot.load().warms_up_on_release(self, since, is_brief, now)
+                });
                 self.release(warm_up, now);
                 if state.backlog.len() == 0 && state.presence == Presence::Member {
                     info!(pool, backend, "backend is owed no more purges");

@@ -5,12 +5,12 @@ use std::sync::{Arc, LazyLock};
 
 use prometheus::TextEncoder;
 
-use super::exposition::{Family, Labels};
+use super::exposition::{Family, Labels, Series};
 use super::pieces::Parts;
 use super::view::{BackendView, PoolView};
 use crate::clock::Time;
 use crate::fleet::{Pool, PurgeSummary, State};
-use crate::telemetry::{BackendCounters, LATENCY_BOUNDS, PoolCounters};
+use crate::telemetry::{BackendCounters, Durations, LATENCY_BOUNDS, PoolCounters};
 
 /// What a scrape has read of one pool. Its backends are listed apart.
 struct PoolFigures {
@@ -94,11 +94,7 @@ const BACKEND_FAMILIES: &[Family<BackendView>] = &[
     Family::histogram(
         "limpet_backend_response_seconds",
         "Time from the pick to the response head.",
-        |view, series| {
-            let BackendCounters { latency, latency_nanos, .. } = &traffic(view);
-            let buckets = iter::zip(&*BUCKETS, latency).map(|(le, count)| (&**le, count.get()));
-            series.histogram(buckets, latency_nanos.get() as f64 / 1e9)
-        },
+        |view, series| add_durations(series, &traffic(view).latency),
     ),
 ];
 
@@ -128,6 +124,19 @@ const POOL_FAMILIES: &[Family<PoolFigures>] = &[
         "Retries that the budget did not allow.",
         |pool, series| series.count(&pool.counters.retries_denied),
     ),
+    Family::counter(
+        "limpet_pool_spread_total",
+        "Requests for hot keys that were spread away from their home.",
+        |pool, series| series.count(&pool.counters.spread),
+    ),
+    Family::counter(
+        "limpet_pool_waits_total",
+        "Waits for room on a backend, by how each ended.",
+        |pool, series| series.counts("result", pool.counters.waits.labelled()),
+    ),
+    Family::histogram("limpet_pool_wait_seconds", "How long those waits took.", |pool, series| {
+        add_durations(series, &pool.counters.wait_time)
+    }),
     Family::counter(
         "limpet_pool_cache_results_total",
         "Cache results of requests served at home and elsewhere.",
@@ -201,6 +210,11 @@ impl PoolFigures {
 
 fn purges(view: &BackendView) -> PurgeSummary {
     view.seat.backend.peer.purges.summary()
+}
+
+fn add_durations(series: &mut Series, durations: &Durations) {
+    let buckets = iter::zip(&*BUCKETS, &durations.buckets).map(|(le, count)| (&**le, count.get()));
+    series.histogram(buckets, durations.seconds())
 }
 
 fn traffic(view: &BackendView) -> BackendCounters {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::pieces::Parts;
 use super::view::{BackendView, PoolView};
-use crate::balance::{Probed, Reason};
+use crate::balance::{Forecast, Probed, Reason};
 use crate::clock::Time;
 use crate::fleet::{Pool, PurgeSummary, Seat, State};
 use crate::telemetry::{self, Counter};
@@ -38,6 +38,10 @@ fn pool_object(pool: &Pool) -> Parts {
         "compat": pool.config.compat,
         "hash_balance_factor": snapshot.rules.factor,
         "hash_balance_floor": snapshot.rules.floor,
+        "overflow": pool.config.overflow_in_force(),
+        "spread": counters.spread.get(),
+        "waits": object(counters.waits.labelled()),
+        "wait_seconds": counters.wait_time.seconds(),
         "fingerprint": view.fingerprint,
         "imbalance": view.imbalance,
         "failing_open": view.is_failing_open,
@@ -94,8 +98,18 @@ pub fn lookup(pool: &Pool, text: &[u8]) -> Value {
             })
         })
         .collect();
-    let serving = snapshot.preview(&key, now);
+    let Forecast { serving, is_spread, reach, wait } =
+        pool.live.picker(&snapshot, now).forecast(&key);
     let why = match serving.as_ref().map(|(_, reason)| reason) {
+        Some(_) if is_spread => {
+            "it is hot, so it is spread, and this candidate has more room than its home"
+        }
+        Some(_) if !wait.is_zero() => {
+            "its home is at its cap; a request would wait for room there first"
+        }
+        Some(Reason::Home) if reach > 1 => {
+            "it is the key's home; the key is hot, and is spread when that gets busy"
+        }
         Some(Reason::Overflow) => "its home is at its cap",
         Some(Reason::Failover) => "its home is not healthy",
         Some(Reason::WarmUp) => "its turn to move to its home has not come",
@@ -109,6 +123,9 @@ pub fn lookup(pool: &Pool, text: &[u8]) -> Value {
         "backend": serving.as_ref().map(|(backend, _)| &backend.name),
         "reason": serving.as_ref().map(|(_, reason)| reason.label()),
         "why": why,
+        "hot": reach > 1,
+        "spread_over": reach,
+        "wait_ms": wait.as_micros() as f64 / 1000.0,
         "candidates": candidates,
     })
 }

@@ -10,6 +10,7 @@ use arc_swap::ArcSwap;
 use super::Health;
 use super::period::{Period, Periods};
 use super::pool_load::PoolLoad;
+use super::sparing::BackendPace;
 use crate::clock::Time;
 
 /// Set beside a backend's count while its requests are part of the pool's total. Being in the same
@@ -22,6 +23,7 @@ pub struct Backend<T> {
     in_flight: AtomicU32,
     /// Set when it first gets a seat.
     pool_load: OnceLock<Arc<PoolLoad>>,
+    pub(super) pace: BackendPace,
     health: Mutex<Health>,
     // What a pick needs of `health`, published so that it takes no lock.
     usable_from: AtomicU64,
@@ -41,6 +43,7 @@ impl<T> Backend<T> {
             peer,
             in_flight: AtomicU32::new(0),
             pool_load: OnceLock::new(),
+            pace: BackendPace::default(),
             health: Mutex::new(health),
             usable_from: AtomicU64::new(0),
             warms_up: AtomicBool::new(false),
@@ -138,6 +141,7 @@ impl<T> Backend<T> {
     /// Raises the count if `admit` accepts its present value, as one atomic step.
     pub(super) fn lease_if(
         self: &Arc<Self>,
+        now: Time,
         mut admit: impl FnMut(u32) -> bool,
     ) -> Option<Lease<T>> {
         let raise = |word: u32| admit(word & !COUNTED).then_some(word + 1);
@@ -145,6 +149,7 @@ impl<T> Backend<T> {
         if before & COUNTED != 0 {
             self.add_to_pool(1);
         }
+        self.pace.leased(now);
         Some(Lease(self.clone()))
     }
 
@@ -192,6 +197,9 @@ impl<T> Drop for Lease<T> {
     fn drop(&mut self) {
         if self.0.in_flight.fetch_sub(1, Relaxed) & COUNTED != 0 {
             self.0.add_to_pool(-1);
+        }
+        if let Some(pool) = self.0.pool_load.get() {
+            pool.released();
         }
     }
 }

@@ -50,13 +50,24 @@ impl<'a, T> Bound<'a, T> {
     }
 
     pub(super) fn lease(&mut self, seat: &Seat<T>) -> Option<Lease<T>> {
-        seat.backend.lease_if(|load| self.has_room(seat, load))
+        seat.backend.lease_if(self.now, |load| self.has_room(seat, load))
     }
 
     pub(super) fn has_room(&mut self, seat: &Seat<T>, load: u32) -> bool {
         let rules = &self.snapshot.rules;
         seat.is_below_max(load)
             && (rules.factor == 0 || load < rules.floor || load < self.balance_cap(seat))
+    }
+
+    /// Below the floor or its fair share, and so in no need of relief.
+    #[inline]
+    pub(super) fn is_lightly_loaded(&mut self, seat: &Seat<T>) -> bool {
+        let (load, floor) = (seat.backend.in_flight(), self.snapshot.rules.floor);
+        let mut is_below_share = || {
+            let Totals { in_flight, weight, .. } = self.totals();
+            u64::from(load) * u64::from(weight) < (in_flight + 1) * u64::from(seat.weight)
+        };
+        seat.is_below_max(load) && (load < floor || is_below_share())
     }
 
     /// `max(floor, ceil((m + 1) * f / 100 * w / W))`, in whole numbers so that it is exact.

@@ -13,6 +13,7 @@ mod pick;
 mod pool_load;
 mod record;
 mod snapshot;
+mod sparing;
 mod stand_in;
 #[cfg(test)]
 mod tests;
@@ -21,5 +22,6 @@ mod warm_up;
 pub use backend::{Backend, Lease};
 pub use budget::RetryBudget;
 pub use health::{Ejection, Health, Probed, Strike, Suspicion, Thresholds};
-pub use pick::{Reason, Refusal};
-pub use snapshot::{Rules, Seat, Snapshot};
+pub use pick::{MAX_QUEUED, Reason, Refusal};
+pub use snapshot::{Overflow, Rules, Seat, Snapshot};
+pub use sparing::{Forecast, Heat, Lines, Paces, Pick, Picker, WaitEnd, Waiter};

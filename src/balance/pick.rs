@@ -1,6 +1,6 @@
 //! Walks a key's candidates to the first that can take it.
 
-use std::iter::{once, once_with};
+use std::iter::{from_fn, once, once_with};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,6 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::bound::Bound;
 use super::{Backend, Lease, Seat, Snapshot};
 use crate::clock::Time;
+
+/// The most requests of one pool that may queue when it is [`Refusal::Full`]. More are refused at once.
+pub const MAX_QUEUED: usize = 10_000;
 
 /// Why a request went where it did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +35,12 @@ impl Reason {
         Self::NoKey,
     ];
 
+    /// The first thing that kept a key from its home is the reason that it keeps.
+    #[inline]
+    pub(super) fn or(self, obstacle: Self) -> Self {
+        if self == Self::Home { obstacle } else { self }
+    }
+
     pub fn label(self) -> &'static str {
         match self {
             Self::Home => "home",
@@ -54,7 +63,7 @@ pub enum Refusal {
 }
 
 impl<T> Snapshot<T> {
-    /// Leases a backend that is not in `tried`. `rotation` breaks ties between requests with no key.
+    /// Leases a backend that is not in `tried`, by the rule `immediate`. `rotation` breaks ties between requests with no key.
     /// Waits for no lock, and allocates nothing.
     pub fn pick(
         &self,
@@ -63,7 +72,7 @@ impl<T> Snapshot<T> {
         rotation: &AtomicUsize,
         now: Time,
     ) -> Result<(Lease<T>, Reason), Refusal> {
-        let is_new = |seat: &Seat<T>| !tried.iter().any(|other| Arc::ptr_eq(other, &seat.backend));
+        let is_new = |seat: &Seat<T>| !seat.is_among(tried);
         let (lease, reason) = match key {
             Some(key) => self.choose(key, now, is_new, Bound::lease),
             None => (None, Reason::NoKey),
@@ -82,7 +91,7 @@ impl<T> Snapshot<T> {
             seat.weight > 0
                 && !backend.is_out(now)
                 && seat.is_below_max(backend.in_flight())
-                && !tried.iter().any(|other| Arc::ptr_eq(other, backend))
+                && !seat.is_among(tried)
         })
     }
 
@@ -124,7 +133,40 @@ impl<T> Snapshot<T> {
         let taken = (self.candidates(key))
             .filter(|seat| is_new(seat))
             .find_map(|seat| if bound.is_usable(seat) { take(&mut bound, seat) } else { None });
-        (taken, if reason == Reason::Home { Reason::Overflow } else { reason })
+        (taken, reason.or(Reason::Overflow))
+    }
+
+    /// Where the key's order begins, whether or not that backend is usable, and why there.
+    #[inline]
+    pub(super) fn first_choice(
+        &self,
+        key: &[u8],
+        bound: &mut Bound<T>,
+        now: Time,
+    ) -> Option<(&Seat<T>, Reason)> {
+        match self.route(key, bound, now) {
+            Some(route) => Some((route.seat, route.reason)),
+            None => Some((&self.seats[self.placement.home(key)?], Reason::Home)),
+        }
+    }
+
+    /// The whole order, and why it begins where it does.
+    pub(super) fn order<'a, 'k>(
+        &'a self,
+        key: &'k [u8],
+        bound: &mut Bound<T>,
+        now: Time,
+    ) -> (impl Iterator<Item = &'a Seat<T>> + use<'a, 'k, T>, Reason) {
+        let route = self.route(key, bound, now);
+        let reason = route.as_ref().map_or(Reason::Home, |route| route.reason);
+        let mut plain = route.is_none().then(|| self.candidates(key));
+        let mut warming = route
+            .map(|route| once(route.seat).chain(once_with(move || route.others(key)).flatten()));
+        let next = move || match &mut plain {
+            Some(plain) => plain.next(),
+            None => warming.as_mut()?.next(),
+        };
+        (from_fn(next), reason)
     }
 
     #[inline]
@@ -156,9 +198,7 @@ impl<T> Snapshot<T> {
             } else {
                 Reason::Overflow
             };
-            if reason == Reason::Home {
-                reason = obstacle;
-            }
+            reason = reason.or(obstacle);
         }
         (None, reason)
     }
@@ -189,17 +229,18 @@ impl<T> Snapshot<T> {
         let mut bound = self.bound(now);
         let turn = rotation.fetch_add(1, Relaxed);
         let is_untried = |seat: &Seat<T>| seat.weight > 0 && is_new(seat);
-        let usable =
-            match self.lease_lightest(turn, |seat| is_untried(seat) && bound.is_usable(seat)) {
-                Ok(lease) => return Ok(lease),
-                Err(refusal) => refusal,
-            };
-        let is_only_withheld = |backend: &Backend<T>| backend.is_withheld() && !backend.is_out(now);
-        match self.lease_lightest(turn, |seat| is_untried(seat) && is_only_withheld(&seat.backend))
+        let usable = match self
+            .lease_lightest(turn, now, |seat| is_untried(seat) && bound.is_usable(seat))
         {
-            Err(Refusal::Nobody) if usable == Refusal::Nobody && self.rules.fail_open => {
-                self.lease_lightest(turn, |seat| is_untried(seat) && seat.backend.is_ejected(now))
-            }
+            Ok(lease) => return Ok(lease),
+            Err(refusal) => refusal,
+        };
+        let is_only_withheld = |backend: &Backend<T>| backend.is_withheld() && !backend.is_out(now);
+        match self
+            .lease_lightest(turn, now, |seat| is_untried(seat) && is_only_withheld(&seat.backend))
+        {
+            Err(Refusal::Nobody) if usable == Refusal::Nobody && self.rules.fail_open => self
+                .lease_lightest(turn, now, |seat| is_untried(seat) && seat.backend.is_ejected(now)),
             Err(Refusal::Nobody) => Err(usable),
             withheld => withheld,
         }
@@ -209,6 +250,7 @@ impl<T> Snapshot<T> {
     fn lease_lightest(
         &self,
         turn: usize,
+        now: Time,
         mut qualifies: impl FnMut(&Seat<T>) -> bool,
     ) -> Result<Lease<T>, Refusal> {
         let count = self.seats.iter().filter(|seat| qualifies(seat)).count();
@@ -220,7 +262,7 @@ impl<T> Snapshot<T> {
                 .filter(|(_, seat)| seat.is_below_max(seat.backend.in_flight()))
                 .min_by_key(|&(rank, seat)| (seat.load_per_weight().to_bits(), rank < first))
                 .ok_or(Refusal::Full)?;
-            if let Some(lease) = seat.backend.lease_if(|load| seat.is_below_max(load)) {
+            if let Some(lease) = seat.backend.lease_if(now, |load| seat.is_below_max(load)) {
                 return Ok(lease);
             }
         }

@@ -6,8 +6,11 @@
 //! then takes a new one, and picks that come meanwhile add the backends up themselves.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 use std::sync::{Mutex, PoisonError};
+use std::task::Waker;
+
+use futures_util::task::AtomicWaker;
 
 use super::{Seat, Snapshot};
 use crate::clock::Time;
@@ -47,6 +50,9 @@ pub(super) struct PoolLoad {
     newest: AtomicU64,
     /// Held while backends are being marked. A pick never waits for it.
     marking: Mutex<()>,
+    /// Whether `awaits_room` has a task, so that the end of a lease seldom has to write anything.
+    is_room_awaited: AtomicBool,
+    awaits_room: AtomicWaker,
 }
 
 /// Keeps a value that is written all the time away from those that are only read.
@@ -100,6 +106,18 @@ impl PoolLoad {
     #[inline]
     pub fn add(&self, requests: i64) {
         self.in_flight.0.fetch_add(requests, Relaxed);
+    }
+
+    pub fn wake_at_next_release(&self, task: &Waker) {
+        self.awaits_room.register(task);
+        self.is_room_awaited.swap(true, AcqRel);
+    }
+
+    #[inline]
+    pub fn released(&self) {
+        if self.is_room_awaited.load(Relaxed) && self.is_room_awaited.swap(false, AcqRel) {
+            self.awaits_room.wake();
+        }
     }
 
     /// Call this after a change to who may serve. It gives the new epoch.

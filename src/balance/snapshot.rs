@@ -1,12 +1,14 @@
 //! A pool's members, rules and placement at one moment. Never changed, only replaced.
 
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use super::Backend;
 use super::bound::Bound;
 use super::history::History;
 use super::pool_load::PoolLoad;
+use super::sparing::KeyCounts;
 use super::stand_in::LastSearch;
 use crate::clock::Time;
 use crate::placement::Placement;
@@ -21,6 +23,9 @@ pub struct Snapshot<T> {
     pub(super) load: Arc<PoolLoad>,
     /// Counts the changes of seats and rules.
     pub(super) number: u64,
+    pub(super) key_counts: Arc<KeyCounts>,
+    /// Of the seats that have a weight.
+    pub(super) mean_weight: f64,
 }
 
 /// A backend with its settings in this snapshot.
@@ -39,6 +44,22 @@ pub struct Rules {
     pub replicas: u32,
     pub fail_open: bool,
     pub warm_up: Duration,
+    /// Always `Immediate` without a bound.
+    pub overflow: Overflow,
+}
+
+/// What a request does that finds its home at the cap.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Overflow {
+    Immediate,
+    Sparing { max_wait: Duration },
+}
+
+impl Rules {
+    #[inline]
+    pub fn spares(&self) -> bool {
+        self.overflow != Overflow::Immediate
+    }
 }
 
 impl<T> Snapshot<T> {
@@ -48,6 +69,8 @@ impl<T> Snapshot<T> {
         let load = Arc::<PoolLoad>::default();
         seats.iter().for_each(|seat| seat.backend.join(&load));
         Self {
+            key_counts: KeyCounts::new(&seats).into(),
+            mean_weight: mean_weight(&seats),
             seats,
             rules,
             placement,
@@ -70,7 +93,18 @@ impl<T> Snapshot<T> {
         let load = self.load.clone();
         seats.iter().for_each(|seat| seat.backend.join(&load));
         let number = load.begin_snapshot(&self.seats);
-        Self { seats, rules, placement, history, last_search: LastSearch::default(), load, number }
+        let key_counts = Some(self.key_counts.clone()).filter(|counts| counts.suits(&seats));
+        Self {
+            key_counts: key_counts.unwrap_or_else(|| KeyCounts::new(&seats).into()),
+            mean_weight: mean_weight(&seats),
+            seats,
+            rules,
+            placement,
+            history,
+            last_search: LastSearch::default(),
+            load,
+            number,
+        }
     }
 
     /// The same snapshot without the past that no key depends on any more, if there is any.
@@ -83,11 +117,18 @@ impl<T> Snapshot<T> {
             last_search: LastSearch::default(),
             load: self.load.clone(),
             number: self.number,
+            key_counts: self.key_counts.clone(),
+            mean_weight: self.mean_weight,
         })
     }
 
     pub fn bound(&self, now: Time) -> Bound<'_, T> {
         Bound::new(self, now)
+    }
+
+    /// Wakes a task when a lease of this pool next ends. It replaces any task that was given before.
+    pub fn wake_at_next_release(&self, task: &Waker) {
+        self.load.wake_at_next_release(task);
     }
 
     pub fn seat(&self, name: &str) -> Option<&Seat<T>> {
@@ -102,9 +143,19 @@ impl<T> Snapshot<T> {
     }
 }
 
+fn mean_weight<T>(seats: &[Seat<T>]) -> f64 {
+    let weights = || seats.iter().map(|seat| seat.weight).filter(|&weight| weight > 0);
+    f64::from(weights().sum::<u32>()) / weights().count().max(1) as f64
+}
+
 impl<T> Seat<T> {
     pub(super) fn name(&self) -> &str {
         &self.backend.name
+    }
+
+    #[inline]
+    pub(super) fn is_among(&self, backends: &[Arc<Backend<T>>]) -> bool {
+        backends.iter().any(|backend| Arc::ptr_eq(backend, &self.backend))
     }
 
     pub(super) fn is_below_max(&self, load: u32) -> bool {

@@ -1,6 +1,7 @@
 //! Seeded property tests of picking, on a virtual clock.
 
 mod moves;
+mod sparing;
 mod totals;
 
 use std::sync::Arc;
@@ -14,8 +15,14 @@ use crate::placement::{Member, Placement, Scheme};
 const RING: Scheme = Scheme::Ring { vnodes: 128 };
 const MAGLEV: Scheme = Scheme::Maglev { table_size: 4099 };
 const SCHEMES: [Scheme; 5] = [RING, MAGLEV, Scheme::Rendezvous, Scheme::Jump, Scheme::HashSlots];
-const PLAIN: Rules =
-    Rules { factor: 150, floor: 8, replicas: 1, fail_open: true, warm_up: Duration::ZERO };
+const PLAIN: Rules = Rules {
+    factor: 150,
+    floor: 8,
+    replicas: 1,
+    fail_open: true,
+    warm_up: Duration::ZERO,
+    overflow: Overflow::Immediate,
+};
 const WARM: Rules = Rules { warm_up: Duration::from_secs(60), ..PLAIN };
 const KEYS: usize = 1000;
 

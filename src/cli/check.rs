@@ -51,9 +51,11 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
         (false, false) => {
             writeln!(out, "the config is valid")?;
             for (name, pool) in &config.pools {
-                let bound = match pool.rules().factor {
-                    0 => "no bound".to_owned(),
-                    factor => format!("factor {factor}"),
+                let bound = match pool.overflow_in_force() {
+                    None => "no bound".to_owned(),
+                    Some(rule) => {
+                        format!("factor {}, overflow {}", pool.rules().factor, rule.label())
+                    }
                 };
                 let more = if pool.discovery.is_some() { " and those in DNS" } else { "" };
                 writeln!(

@@ -31,7 +31,9 @@ pub use address::{Address, Host, Nameserver};
 pub use error::Error;
 pub use key_part::KeyPart;
 pub use load::{Loaded, from_json, load};
-pub use pool::{Backend, Broadcast, HealthCheck, Policy, Pool, Protocol, Upstream, UpstreamTls};
+pub use pool::{
+    Backend, Broadcast, HealthCheck, Overflow, Policy, Pool, Protocol, Upstream, UpstreamTls,
+};
 pub use problem::Problem;
 pub use schema::json_schema;
 pub use settings::{AccessLog, Certificate, Config, LogFormat, Resolver, Timeouts};

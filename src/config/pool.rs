@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use schemars::JsonSchema;
@@ -21,6 +22,10 @@ section! {
         hash_balance_factor: Option<Factor> = None,
         /// The cap is never lower than this.
         hash_balance_floor: Count<1, 1_000_000> = Count(8),
+        /// What a request does that finds its home at the cap. By default sparing, unless the floor is 1.
+        overflow: Option<Overflow> = None,
+        /// The longest wait for room under sparing; 0s spreads hot keys and never waits.
+        overflow_wait: Span<true> = Span(Duration::from_millis(250)),
         /// What is hashed. The parts of a list are joined.
         hash_key: Vec<KeyPart> = vec![KeyPart::Path],
         /// What is hashed when a request has no part of the key.
@@ -94,6 +99,13 @@ pub enum Compat {
     Envoy,
     Varnish,
     Ketama,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Overflow {
+    Sparing,
+    Immediate,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -236,6 +248,8 @@ section! {
         first_byte: Span = Span::seconds(60),
         /// Before an unused connection is closed.
         idle: Span = Span::seconds(30),
+        /// For room when every backend is at its max-in-flight, before the 503.
+        queue: Span<true> = Span::seconds(0),
     }
 }
 

@@ -5,9 +5,9 @@ use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::key_part::KeyPart;
-use super::pool::{Backend, Compat, Policy, Pool, WhenAllDown};
+use super::pool::{Backend, Compat, Overflow, Policy, Pool, WhenAllDown};
 use super::values::{FieldName, Name};
-use crate::balance::Rules;
+use crate::balance::{self, Rules};
 use crate::placement::{Member, Placement, PlacementError, Scheme, TableBytes};
 
 // These three decide where keys go for every file that leaves them out. They can never change.
@@ -72,13 +72,31 @@ impl Pool {
 
     pub fn rules(&self) -> Rules {
         let implied = if self.policy == Policy::BoundedLoad { BOUNDED_LOAD_FACTOR } else { 0 };
+        let factor = self.hash_balance_factor.map_or(implied, |factor| factor.0);
+        let overflow = match self.overflow.unwrap_or(self.default_overflow()) {
+            Overflow::Sparing if factor > 0 => {
+                balance::Overflow::Sparing { max_wait: self.overflow_wait.0 }
+            }
+            _ => balance::Overflow::Immediate,
+        };
         Rules {
-            factor: self.hash_balance_factor.map_or(implied, |factor| factor.0),
+            factor,
+            overflow,
             floor: *self.hash_balance_floor,
             replicas: *self.replicas,
             fail_open: self.when_all_down == WhenAllDown::FailOpen && self.fallback_pool.is_none(),
             warm_up: self.warm_up.0,
         }
+    }
+
+    /// A floor of 1 asks for the published rule, so it keeps that rule's overflow too.
+    pub fn default_overflow(&self) -> Overflow {
+        if *self.hash_balance_floor == 1 { Overflow::Immediate } else { Overflow::Sparing }
+    }
+
+    /// The rule in force, which is none without a bound.
+    pub fn overflow_in_force(&self) -> Option<Overflow> {
+        (self.rules().factor > 0).then(|| self.overflow.unwrap_or(self.default_overflow()))
     }
 
     /// Equal on two proxies that send every request to the same home.
@@ -127,6 +145,15 @@ fn fingerprinted(part: &KeyPart) -> Value {
         KeyPart::Header(name) => named(json!(FieldName(name.clone())), Null, Null, Null),
         KeyPart::Cookie { name, ttl } => named(Null, json!(Name(name.clone())), json!(ttl), Null),
         KeyPart::Query(name) => named(Null, Null, Null, json!(Name(name.clone()))),
+    }
+}
+
+impl Overflow {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Sparing => "sparing",
+            Self::Immediate => "immediate",
+        }
     }
 }
 

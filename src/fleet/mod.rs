@@ -2,6 +2,7 @@
 //!
 //! Workers only read, through [`State`]. Every change goes through [`Control`], on one thread.
 
+mod admission;
 mod control;
 mod discovery;
 mod ejection;
@@ -14,11 +15,12 @@ mod roster;
 mod state;
 mod waiting;
 
+pub use admission::{Admission, queue_for_room};
 pub use control::{Control, DrainError};
 pub use ejection::{blame, body_was_cut};
 pub use local::{LocalState, StateCache};
 pub use memory::MemoryNeed;
-pub use pool::{Backend, Lease, Pool, Seat, Snapshot};
+pub use pool::{Backend, Lease, Pick, Pool, Seat, Snapshot};
 pub use purges::{Answer, Purge, PurgeSummary, Readiness, Silence};
 pub use state::{Checked, Fleet, State};
 pub use waiting::Waiting;

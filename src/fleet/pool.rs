@@ -6,9 +6,10 @@ use std::sync::{Arc, Weak};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tracing::warn;
 
+use super::admission::{HomeLines, Queue};
 use super::ejection::{Asking, Bodies, LastHeard};
 use super::purges::{OwedPurges, Recipients};
-use crate::balance::{self, RetryBudget};
+use crate::balance::{self, Paces, RetryBudget};
 use crate::clock::Time;
 use crate::config;
 use crate::telemetry::{BackendCounters, HotKeys, PerThread, PoolCounters, Throttle};
@@ -16,6 +17,7 @@ use crate::upstream::{Failure, Target};
 
 pub type Backend = balance::Backend<Peer>;
 pub type Lease = balance::Lease<Peer>;
+pub type Pick = balance::Pick<Peer>;
 pub type Seat = balance::Seat<Peer>;
 pub type Snapshot = balance::Snapshot<Peer>;
 
@@ -34,7 +36,10 @@ pub struct Live {
     pub(super) config: ArcSwap<config::Pool>,
     pub recipients: Recipients,
     pub budget: RetryBudget,
-    pub rotation: AtomicUsize,
+    pub(super) rotation: AtomicUsize,
+    pub paces: Paces,
+    pub(super) home_lines: HomeLines,
+    pub(super) queue: Queue,
     pub counters: PerThread<PoolCounters>,
     pub hot_keys: HotKeys,
     /// Since when, and why, DNS has not been answering.
@@ -64,6 +69,9 @@ impl Live {
             recipients: Recipients::default(),
             budget: RetryBudget::default(),
             rotation: AtomicUsize::new(0),
+            paces: Paces::default(),
+            home_lines: HomeLines::default(),
+            queue: Queue::default(),
             counters: PerThread::default(),
             hot_keys: HotKeys::default(),
             stale: ArcSwapOption::empty(),

@@ -1,7 +1,5 @@
 //! One try at one backend, from the pick to the response that the client gets.
 
-use std::sync::Arc;
-
 use http::request::Parts;
 use http::{HeaderValue, Response};
 
@@ -9,9 +7,10 @@ use super::record::milliseconds;
 use super::reply::{Reply, Streamed};
 use super::request::Arrival;
 use super::retries;
-use crate::balance::{Reason, Refusal, Strike};
+use crate::balance::{Reason, Strike};
 use crate::clock::Time;
-use crate::fleet::{self, Backend, Lease, Pool};
+use crate::config::Overflow;
+use crate::fleet::{self, Lease, Pick, Pool};
 use crate::telemetry::CacheResult;
 use crate::upstream::Download;
 
@@ -24,19 +23,11 @@ pub struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     #[inline]
-    pub fn pick(
-        pool: &'a Pool,
-        key: Option<&[u8]>,
-        tried: &[Arc<Backend>],
-        now: Time,
-        arrival: &Arrival,
-    ) -> Result<Self, Refusal> {
-        let pick = |now| pool.live.snapshot.load().pick(key, tried, &pool.live.rotation, now);
-        let (lease, reason) = match pick(now) {
-            // A backend that has come up since the request arrived is not yet healthy at `now`.
-            Err(Refusal::Nobody) => pick(Time::now())?,
-            picked => picked?,
-        };
+    pub fn new(pick: Pick, pool: &'a Pool, now: Time, arrival: &Arrival) -> Self {
+        let Pick { lease, reason, is_spread } = pick;
+        if is_spread {
+            pool.live.counters.local().spread.add(1);
+        }
         lease.peer.counters.local().picks[reason].add(1);
         arrival.record.note(|entry| {
             entry.backend = Some(lease.name.clone());
@@ -44,7 +35,7 @@ impl<'a> Attempt<'a> {
             entry.attempts += 1;
             entry.details = None;
         });
-        Ok(Self { lease, pool, reason, picked_at: now })
+        Self { lease, pool, reason, picked_at: now }
     }
 
     #[inline]
@@ -69,6 +60,9 @@ impl<'a> Attempt<'a> {
         let counters = lease.peer.counters.local();
         counters.responded(status, now.since(picked_at));
         counters.cache[cache].add(1);
+        if pool.config.overflow == Some(Overflow::Sparing) {
+            pool.live.paces.observe(&lease, now.since(picked_at));
+        }
         pool.live.counters.local().cached(reason, cache);
         arrival.record.note(|entry| {
             entry.cache = Some(cache.label());

@@ -11,9 +11,10 @@ use super::error::Error;
 use super::reply::Reply;
 use super::request::{self, Request, Routed};
 use super::retries::Retries;
-use super::{Outbound, broadcast, session};
+use super::{Outbound, admission, broadcast, session};
 use crate::balance::Refusal;
 use crate::clock::Time;
+use crate::fleet::Admission;
 use crate::upstream::Fault;
 use crate::{key, telemetry};
 
@@ -46,12 +47,27 @@ pub fn serve(
             let call = hop.call(head, pool, arrival);
             let mut retries = Retries::new(pool);
 
+            let may_queue = !pool.config.timeouts.queue.0.is_zero();
+            let (admission, heat) = pool.live.admit(key.as_deref(), may_queue, now);
+            let mut picked = match admission {
+                // A backend that has come up since the request arrived is not yet healthy at `now`.
+                Admission::Decided(Err(Refusal::Nobody)) => {
+                    pool.live.pick(key.as_deref(), heat, &[], Time::now())
+                }
+                Admission::Decided(picked) if picked.is_ok() || !may_queue => picked,
+                _ => {
+                    let wait = admission::wait(admission, pool, key.as_deref(), heat, arrival);
+                    let picked = Box::pin(wait).await;
+                    now = Time::now();
+                    picked
+                }
+            };
+
             let refusal = loop {
-                let attempt =
-                    match Attempt::pick(pool, key.as_deref(), retries.tried(), now, arrival) {
-                        Ok(attempt) => attempt,
-                        Err(refusal) => break Some(refusal),
-                    };
+                let attempt = match picked {
+                    Ok(pick) => Attempt::new(pick, pool, now, arrival),
+                    Err(refusal) => break Some(refusal),
+                };
                 let target = attempt.lease.peer.target.load_full();
                 let sharing = hop.sharing(&arrival.client, *client_ip);
                 let is_movable = call.repeatable && upload.will_be_kept();
@@ -62,13 +78,8 @@ pub fn serve(
                     outbound.waiting.wait(&attempt.lease, now, sent, may_move_on).await
                 };
                 attempt.count_sent(upload.given());
-                let Some(outcome) = outcome else {
-                    retries.moved_on(&attempt.lease);
-                    now = Time::now();
-                    continue;
-                };
                 match outcome {
-                    Ok(response) => {
+                    Some(Ok(response)) => {
                         retries.conclude(head, true);
                         let mut response = attempt.relay(response, head, arrival);
                         if let Some(cookie) = new_cookie {
@@ -76,16 +87,21 @@ pub fn serve(
                         }
                         return Ok(response);
                     }
-                    Err(Fault::Client(fault)) => return Err(Error::Client(fault)),
-                    Err(Fault::Backend(failure)) => {
+                    Some(Err(Fault::Client(fault))) => return Err(Error::Client(fault)),
+                    Some(Err(Fault::Backend(failure))) => {
                         arrival.record.note(|entry| entry.details = Some(failure.to_string()));
-                        now = Time::now();
                         let may_repeat = call.may_repeat(upload, &failure);
                         if !retries.failed(&attempt.lease, failure, may_repeat) {
+                            now = Time::now();
                             break retries.refusal_of_another_try(now).filter(|_| may_repeat);
                         }
                     }
+                    None => retries.moved_on(&attempt.lease),
                 }
+                drop(attempt);
+                // A retry does not wait for room: whichever backend it goes to is likely to miss.
+                now = Time::now();
+                picked = pool.live.pick(key.as_deref(), heat, retries.tried(), now);
             };
             retries.conclude(head, false);
             let may_fall_back = refusal == Some(Refusal::Nobody) && retries.all_unsent();

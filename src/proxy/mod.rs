@@ -7,6 +7,7 @@
 //! Each stage is a type that is whole when it exists. Nothing here knows of sockets or of hyper's
 //! server: a client's protocol supplies a [`Received`], and takes a response whose body is a [`Reply`].
 
+mod admission;
 mod attempt;
 mod broadcast;
 mod check;

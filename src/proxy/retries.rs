@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::request::Parts;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::balance::{Refusal, Strike};
+use crate::balance::{Heat, Refusal, Strike};
 use crate::clock::Time;
 use crate::fleet::{self, Backend, Pool};
 use crate::upstream::{Delivery, Failure, FailureKind};
@@ -90,8 +90,7 @@ impl<'a> Retries<'a> {
     }
 
     fn has_nobody(&self, now: Time) -> bool {
-        let live = &self.pool.live;
-        let picked = live.snapshot.load().pick(None, &self.tried, &live.rotation, now);
+        let picked = self.pool.live.pick(None, Heat::default(), &self.tried, now);
         matches!(picked, Err(Refusal::Nobody))
     }
 
@@ -110,8 +109,7 @@ impl<'a> Retries<'a> {
     pub fn refusal_of_another_try(&self, now: Time) -> Option<Refusal> {
         // Without a fallback the answer changes nothing, and a pick reads every backend.
         self.pool.fallback?;
-        let live = &self.pool.live;
-        let picked = live.snapshot.load().pick(None, &self.tried, &live.rotation, now);
+        let picked = self.pool.live.pick(None, Heat::default(), &self.tried, now);
         picked.err().filter(|_| self.last_failure != Some(FailureKind::Local))
     }
 

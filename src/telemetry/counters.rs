@@ -14,7 +14,7 @@ use http::StatusCode;
 use thread_local::ThreadLocal;
 
 use super::CacheResult;
-use crate::balance::Reason;
+use crate::balance::{Reason, WaitEnd};
 use crate::upstream::FailureKind;
 
 /// Upper bounds of the latency histogram, in microseconds.
@@ -94,6 +94,7 @@ label!(Reason);
 label!(CacheResult);
 label!(FailureKind);
 label!(StatusClass);
+label!(WaitEnd);
 
 /// A counter for each value of a label.
 pub struct CountersBy<L, const N: usize>([Counter; N], PhantomData<L>);
@@ -159,6 +160,28 @@ impl StatusClass {
     }
 }
 
+/// A histogram over [`LATENCY_BOUNDS`].
+#[derive(Default)]
+pub struct Durations {
+    /// Not cumulative; the last is for everything past the bounds.
+    pub buckets: [Counter; LATENCY_BOUNDS.len() + 1],
+    nanos: Counter,
+}
+
+impl Durations {
+    #[inline]
+    fn add(&self, duration: Duration) {
+        let nanos = duration.as_nanos() as u64;
+        let bucket = LATENCY_BOUNDS.iter().take_while(|&&bound| nanos > bound * 1000).count();
+        self.buckets[bucket].add(1);
+        self.nanos.add(nanos);
+    }
+
+    pub fn seconds(&self) -> f64 {
+        self.nanos.get() as f64 / 1e9
+    }
+}
+
 type ByCacheResult = CountersBy<CacheResult, { CacheResult::ALL.len() }>;
 
 #[derive(Default)]
@@ -168,9 +191,7 @@ pub struct BackendCounters {
     pub cache: ByCacheResult,
     pub received: Counter,
     pub sent: Counter,
-    pub latency_nanos: Counter,
-    /// Not cumulative; the last is for everything past the bounds.
-    pub latency: [Counter; LATENCY_BOUNDS.len() + 1],
+    pub latency: Durations,
     pub errors: CountersBy<FailureKind, { FailureKind::ALL.len() }>,
 }
 
@@ -178,18 +199,16 @@ impl BackendCounters {
     #[inline]
     pub fn responded(&self, status: StatusCode, latency: Duration) {
         self.responses[StatusClass::of(status)].add(1);
-        let nanos = latency.as_nanos() as u64;
-        let bucket = LATENCY_BOUNDS.iter().take_while(|&&bound| nanos > bound * 1000).count();
-        self.latency[bucket].add(1);
-        self.latency_nanos.add(nanos);
+        self.latency.add(latency);
     }
 }
 
 impl Counters for BackendCounters {
     fn each(&self) -> impl Iterator<Item = &Counter> {
-        let Self { picks, responses, cache, received, sent, latency_nanos, latency, errors } = self;
-        let groups: [&[Counter]; 5] = [&picks.0, &responses.0, &cache.0, latency, &errors.0];
-        groups.into_iter().flatten().chain([received, sent, latency_nanos])
+        let Self { picks, responses, cache, received, sent, latency, errors } = self;
+        let groups: [&[Counter]; 5] =
+            [&picks.0, &responses.0, &cache.0, &latency.buckets, &errors.0];
+        groups.into_iter().flatten().chain([received, sent, &latency.nanos])
     }
 }
 
@@ -201,9 +220,17 @@ pub struct PoolCounters {
     pub displaced: ByCacheResult,
     pub retries_denied: Counter,
     pub dns_failures: Counter,
+    pub spread: Counter,
+    pub waits: CountersBy<WaitEnd, { WaitEnd::ALL.len() }>,
+    pub wait_time: Durations,
 }
 
 impl PoolCounters {
+    pub fn waited(&self, end: WaitEnd, time: Duration) {
+        self.waits[end].add(1);
+        self.wait_time.add(time);
+    }
+
     #[inline]
     pub fn cached(&self, reason: Reason, result: CacheResult) {
         match reason {
@@ -216,8 +243,9 @@ impl PoolCounters {
 
 impl Counters for PoolCounters {
     fn each(&self) -> impl Iterator<Item = &Counter> {
-        let Self { home, displaced, retries_denied, dns_failures } = self;
-        home.0.iter().chain(&displaced.0).chain([retries_denied, dns_failures])
+        let Self { home, displaced, retries_denied, dns_failures, spread, waits, wait_time } = self;
+        let groups: [&[Counter]; 4] = [&home.0, &displaced.0, &waits.0, &wait_time.buckets];
+        groups.into_iter().flatten().chain([retries_denied, dns_failures, spread, &wait_time.nanos])
     }
 }
 

@@ -44,6 +44,8 @@ pub struct Entry {
     /// The cause of the error. It never quotes the request or the response.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub details: Option<String>,
+    /// For room on a backend, before the first attempt.
+    pub wait_ms: f64,
     pub first_byte_ms: Option<f64>,
     pub total_ms: f64,
 }
@@ -96,6 +98,7 @@ impl Entry {
             cache: None,
             error: None,
             details: None,
+            wait_ms: 0.0,
             first_byte_ms: None,
             total_ms: 0.0,
         }
@@ -112,7 +115,7 @@ impl Entry {
 
     /// Apache's combined format, then limpet's own fields.
     fn combined(&self) -> String {
-        let Self { client, status, bytes, attempts, total_ms, .. } = self;
+        let Self { client, status, bytes, attempts, total_ms, wait_ms, .. } = self;
         let date = httpdate::fmt_http_date(self.time);
         let date: Vec<&str> = date.split(' ').skip(1).take(4).collect();
         let (day, time) = (date[..3].join("/"), date[3]);
@@ -127,7 +130,7 @@ impl Entry {
             "{client} - - [{day}:{time} +0000] \"{request}\" {status} {bytes} \"{referer}\" \
              \"{agent}\" pool=\"{pool}\" \
              backend=\"{backend}\" reason={reason} attempts={attempts} cache={cache} error={error} \
-             first_byte_ms={first_byte_ms} total_ms={total_ms}"
+             first_byte_ms={first_byte_ms} total_ms={total_ms} wait_ms={wait_ms}"
         )
     }
 }

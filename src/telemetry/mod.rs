@@ -14,7 +14,7 @@ mod throttle;
 
 pub use access_log::AccessLog;
 pub use cache_result::CacheResult;
-pub use counters::{BackendCounters, Counter, LATENCY_BOUNDS, PerThread, PoolCounters};
+pub use counters::{BackendCounters, Counter, Durations, LATENCY_BOUNDS, PerThread, PoolCounters};
 pub use entry::Entry;
 pub use error_log::ErrorLog;
 pub use hot_keys::HotKeys;

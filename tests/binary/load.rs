@@ -20,8 +20,8 @@ async fn hold(limpet: &Limpet, count: u32, key: &str, how: &str) -> Vec<Raw> {
 #[tokio::test]
 async fn two_hundred_requests_for_one_key_put_at_most_38_on_any_of_8_backends() {
     for (policy, how) in [("bounded-load", "hold"), ("ring-hash", "drip"), ("maglev", "drip")] {
-        let (limpet, backends) =
-            tier(8, &format!("policy: {policy}, hash-balance-factor: 150")).await;
+        let settings = format!("policy: {policy}, hash-balance-factor: 150, overflow: immediate");
+        let (limpet, backends) = tier(8, &settings).await;
         let mut clients = hold(&limpet, 200, "/hot", how).await;
         if how == "drip" {
             for client in &mut clients {

@@ -23,6 +23,7 @@ mod large;
 mod lifecycle;
 mod load;
 mod moves;
+mod overflow;
 mod progress;
 mod purges;
 mod reload;

@@ -64,11 +64,14 @@ function showPool(pool) {
   // At most, every displaced miss would have been a hit at home; at least, as many as home's ratio implies.
   const extraMisses = away.hit + away.miss === 0 ? 0 : (away.hit + away.miss) * (hitRatio(home) - hitRatio(away));
 
-  const factor = pool.hash_balance_factor ? `factor ${pool.hash_balance_factor}, floor ${pool.hash_balance_floor}` : "no bound";
+  const factor = pool.hash_balance_factor ?
+    `factor ${pool.hash_balance_factor}, floor ${pool.hash_balance_floor}, overflow ${pool.overflow}` : "no bound";
   const compat = pool.compat === "none" ? "" : ` as ${pool.compat}`;
   $("#name").textContent = pool.name;
   $("#settings").textContent = `${pool.policy}${compat} · ${factor} · placement ${pool.fingerprint}`;
-  $("#rate").textContent = rate(sum(backends.map((backend) => sum(backend.picks))) / seconds);
+  const picks = sum(backends.map((backend) => sum(backend.picks)));
+  $("#rate").textContent = rate(picks / seconds);
+  showWaits(pool, before, picks);
   $("#imbalance").textContent = pool.imbalance ? `${pool.imbalance.toFixed(2)}×` : "idle";
   $("#displaced").textContent = percent(sum(away) / (sum(home) + sum(away)));
   $("#hits-home").textContent = percent(hitRatio(home));
@@ -83,6 +86,20 @@ function showPool(pool) {
   $("#notice").textContent = notices.join(" ");
   $("#notice").hidden = notices.length === 0;
   showBackends(backends, seconds);
+}
+
+function showWaits(pool, before, picks) {
+  const waits = growth(pool.waits, before?.waits);
+  const { spread, wait_seconds: seconds } = growth({ spread: pool.spread, wait_seconds: pool.wait_seconds }, before);
+  const count = sum(waits);
+  const endings = { room: "got room", overflow: "overflowed", refused: "refused", left: "left" };
+  const ended = Object.entries(endings).filter(([end]) => waits[end] > 0)
+    .map(([end, words]) => `${(100 * waits[end] / count).toFixed(0)}% ${words}`);
+  $("#spread").textContent = percent(spread / picks);
+  $("#waited").textContent = percent(count / (picks + waits.refused + waits.left));
+  $("#waits").textContent = count === 0 ? "" : [`${(1000 * seconds / count).toFixed(0)} ms each`, ...ended].join(", ");
+  // Without the rule, only a queue makes anything wait.
+  for (const figure of document.querySelectorAll(".sparing")) figure.hidden = pool.overflow !== "sparing" && sum(pool.waits) === 0;
 }
 
 function showBackends(backends, seconds) {

@@ -31,7 +31,7 @@ async fn long_reports_are_whole_and_keep_each_metric_s_series_together() {
         }
     }
     assert_eq!(text.matches("limpet_backend_up{").count(), 1001);
-    assert_eq!(text.matches(r#",le="+Inf"} 0"#).count(), 1001);
+    assert_eq!(text.matches("limpet_backend_response_seconds_count{").count(), 1001);
 
     let all = limpet.api("").await;
     assert_eq!(all["pools"][0]["backends"].as_array().unwrap().len(), 1000);

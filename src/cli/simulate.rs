@@ -9,9 +9,11 @@ use clap::value_parser;
 
 use super::{input, write_json};
 use crate::analysis::Zipf;
-use crate::analysis::simulate::{Action, Arrivals, Event, Model, Moment, Simulation, Variant};
+use crate::analysis::simulate::{
+    Action, Arrivals, Choices, Event, Model, Moment, Simulation, Variant,
+};
 use crate::analysis::trace::{Request, Summary};
-use crate::config::{self, Factor, Policy, Span};
+use crate::config::{self, Factor, Overflow, Policy, Span};
 
 const MAX_VARIANTS: usize = 256;
 
@@ -22,6 +24,7 @@ WHEN is a request's number, such as 5000, or a time on the virtual clock, such a
 
 Examples:
   limpet simulate --config limpet.yaml --trace access.log.gz --factor 0,125,150,200
+  limpet simulate --config limpet.yaml --rate 8000 --warm 25% --overflow sparing,immediate
   limpet simulate --config limpet.yaml --policy maglev,jump,mod-n --add cache-9@60s
   limpet simulate --config limpet.yaml --flash-crowd 60s --html report.html")]
 pub struct Args {
@@ -49,6 +52,10 @@ pub struct Args {
     #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     floor: Vec<u32>,
+    /// Rules for a request that finds its home at the cap: sparing, immediate
+    #[arg(long, help_heading = "Compare", value_name = "LIST", value_delimiter = ',')]
+    #[arg(value_parser = overflow)]
+    overflow: Vec<Overflow>,
 
     /// One target a line, or an access log; may be gzip; - is standard input
     #[arg(long, help_heading = "Traffic", value_name = "FILE")]
@@ -73,6 +80,10 @@ pub struct Args {
     #[arg(long, help_heading = "Traffic", value_name = "N", conflicts_with = "rate")]
     #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     clients: Option<u32>,
+    /// Leave this much of the start out of the figures, so that the caches are warm
+    #[arg(long, help_heading = "Traffic", value_name = "PERCENT", default_value = "0%")]
+    #[arg(value_parser = warm)]
+    warm: f64,
     /// The same seed gives the same result
     #[arg(long, help_heading = "Traffic", value_name = "N", default_value = "1")]
     seed: u64,
@@ -126,7 +137,13 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     ensure!(args.crowd_share <= 0.999, "--crowd-share may be at most 99.9%");
     let config = config::load(&args.config)?.config;
     let (pool, model) = (input::pool(&config, args.pool.as_deref())?, args.model());
-    let variants = Variant::all(&pool.config, &args.policy, &args.factor, &args.floor);
+    let choices = Choices {
+        policies: &args.policy,
+        factors: &args.factor,
+        floors: &args.floor,
+        overflows: &args.overflow,
+    };
+    let variants = Variant::all(&pool.config, choices);
     ensure!(
         variants.len() <= MAX_VARIANTS,
         "that is {} combinations, and the limit is {MAX_VARIANTS}",
@@ -171,6 +188,7 @@ impl Args {
                 .collect(),
             crowd_share: self.crowd_share,
             crowd_time: self.crowd_time.0,
+            warm: self.warm,
             seed: self.seed,
         }
     }
@@ -202,6 +220,21 @@ fn policy(text: &str) -> Result<Choice, String> {
         name => serde_json::from_value(name.into())
             .map(Some)
             .map_err(|cause| format!("{cause}, `mod-n`")),
+    }
+}
+
+fn overflow(text: &str) -> Result<Overflow, String> {
+    serde_json::from_value(text.to_ascii_lowercase().into()).map_err(|cause| cause.to_string())
+}
+
+/// The sign may be left out of a number from 1 up, which cannot be meant as a fraction.
+fn warm(text: &str) -> Result<f64, String> {
+    let share = input::percentage(text)
+        .or_else(|how| number(text, 1.0, 100.0).map(|n| n / 100.0).or(Err(how)))?;
+    if share < 1.0 {
+        Ok(share)
+    } else {
+        Err("that leaves nothing to measure; write less than 100%".into())
     }
 }
 

@@ -104,6 +104,63 @@ fn the_floor_saves_hits_at_light_load_and_the_bound_tames_a_crowd() {
 }
 
 #[test]
+fn sparing_has_nearly_the_fetches_of_no_bound_and_the_peak_of_immediate() {
+    let scratch = Scratch::new();
+    scratch.write("f", file("", 1..=8));
+    for traffic in [
+        "--clients 128",
+        "--rate 8000 --warm 25%",
+        "--clients 16 --flash-crowd 4000 --crowd-time 1s",
+    ] {
+        let command = format!("simulate -c f --requests 12000 --keys 2000 --skew 1 {traffic}");
+        let report = scratch.json(&command);
+        let [sparing, unbounded, _, immediate] = [0, 1, 2, 3].map(|row| &report["results"][row]);
+        assert_eq!([&sparing["overflow"], &immediate["overflow"]], ["sparing", "immediate"]);
+        let [fetches, least, before] =
+            [sparing, unbounded, immediate].map(|row| number(&row["origin_fetches"]));
+        assert!(
+            fetches < 1.06 * least && before > 1.09 * least,
+            "{traffic}: {fetches} {least} {before}"
+        );
+        assert!(
+            number(&sparing["peak_load"]) <= 1.2 * number(&immediate["peak_load"]),
+            "{traffic}"
+        );
+        assert_eq!((number(&sparing["refused"]), number(&immediate["wait_ratio"])), (0.0, 0.0));
+    }
+    assert!(
+        scratch
+            .stdout("simulate -c f --requests 9000 --clients 99")
+            .contains("fewer origin fetches")
+    );
+}
+
+#[test]
+fn warming_leaves_the_start_out_and_a_queue_turns_refusals_into_waits() {
+    let scratch = Scratch::new();
+    scratch.write("f", file("", 1..=2)).write("t", "/a\n/b\n/c\n/a\n".repeat(2));
+    for (warm, expected) in [("0%", [8.0, 3.0]), ("25%", [6.0, 1.0]), ("50", [4.0, 0.0])] {
+        let report =
+            scratch.json(&format!("simulate -c f --trace t --overflow sparing --warm {warm}"));
+        assert_eq!(
+            ["requests", "origin_fetches"].map(|field| number(&report["results"][0][field])),
+            expected
+        );
+    }
+    assert!(scratch.error("simulate -c f --warm 100%").contains("nothing to measure"));
+    assert!(scratch.error("simulate -c f --overflow later").contains("sparing"));
+
+    let refused = |queue| {
+        let pool = format!(
+            "{{timeouts: {{queue: {queue}}}, backends: {{address: 'a:1', max-in-flight: 2}}}}"
+        );
+        scratch.write("f", format!("listen: 80\npools: {{p: {pool}}}"));
+        number(&scratch.json("simulate -c f --requests 500 --rate 50")["results"][0]["refused"])
+    };
+    assert!(refused("0s") > refused("10ms") && refused("10ms") > 0.0 && refused("1m") == 0.0);
+}
+
+#[test]
 fn a_run_follows_its_seed_and_its_events() {
     let scratch = Scratch::new();
     scratch.write("f", file("", 1..=4));
@@ -132,7 +189,7 @@ fn a_run_follows_its_seed_and_its_events() {
     let page = scratch.stdout("simulate -c f --requests 2000 --add <b>@5 --html");
     assert!(
         page.contains("&lt;b&gt; is added")
-            && page.matches("<polyline").count() == 12
+            && page.matches("<polyline").count() == 16
             && !page.contains("http")
     );
 }

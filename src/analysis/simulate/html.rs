@@ -36,13 +36,18 @@ impl Report {
             .collect();
         let plots: String =
             PLOTS.iter().map(|&(title, measure)| self.plot(title, measure)).collect();
+        let savings: String = self
+            .savings()
+            .iter()
+            .map(|sentence| format!("<p>{}</p>\n", escape(sentence)))
+            .collect();
         let (style, headline, model) =
             (include_str!("report.css"), escape(&self.headline()), escape(&self.model));
         format!(
             "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\
              <title>limpet simulate</title>\n\
-             <style>{style}</style>\n<h1>{headline}</h1><p>{model}</p>\n<div><table>\n{table}</table></div>\n<main>{plots}</main></html>\n"
+             <style>{style}</style>\n<h1>{headline}</h1><p>{model}</p>\n<div><table>\n{table}</table></div>\n{savings}<main>{plots}</main></html>\n"
         )
     }
 

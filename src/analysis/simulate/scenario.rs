@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::config::{Factor, Policy, Pool, Span};
+use crate::config::{Factor, Overflow, Policy, Pool, Span};
 
 pub struct Model {
     /// For each unit of a backend's weight, as are `workers`.
@@ -18,6 +18,8 @@ pub struct Model {
     /// The share of all requests that a flash crowd makes, and for how long.
     pub crowd_share: f64,
     pub crowd_time: Duration,
+    /// The share of the requests, from the start, that only warms the caches.
+    pub warm: f64,
     pub seed: u64,
 }
 
@@ -57,50 +59,67 @@ pub struct Variant {
     pub mod_n: bool,
 }
 
+/// The values to compare. An empty list means the pool's own value.
+#[derive(Clone, Copy)]
+pub struct Choices<'a> {
+    /// `None` is hash-mod-N.
+    pub policies: &'a [Option<Policy>],
+    pub factors: &'a [Factor],
+    pub floors: &'a [u32],
+    pub overflows: &'a [Overflow],
+}
+
 impl Variant {
-    /// Every combination, where an empty list means the pool's own value and a policy of `None` is
-    /// hash-mod-N. With nothing to compare: the pool as it is, without its bound, and hash-mod-N.
-    pub fn all(
-        pool: &Pool,
-        policies: &[Option<Policy>],
-        factors: &[Factor],
-        floors: &[u32],
-    ) -> Vec<Self> {
-        fn or<T: Clone>(given: &[T], otherwise: &[T]) -> Vec<T> {
-            if given.is_empty() { otherwise } else { given }.to_vec()
+    /// Every combination. With nothing to compare: the pool as it is, with its bound switched the other
+    /// way, hash-mod-N, and the bound with the other rule for overflow.
+    pub fn all(pool: &Pool, choices: Choices) -> Vec<Self> {
+        let Choices { policies, factors, floors, overflows } = choices;
+        if policies.len() + factors.len() + floors.len() + overflows.len() > 0 {
+            return Self::combinations(pool, choices);
         }
         let own = Factor(pool.rules().factor);
-        let (own_policies, own_factors) = match policies.len() + factors.len() + floors.len() {
-            0 => (
-                &[Some(pool.policy), None][..],
-                &[own, if *own == 0 { Factor(150) } else { Factor(0) }][..],
-            ),
-            _ => (&[Some(pool.policy)][..], &[own][..]),
-        };
+        let factors = &[own, if *own == 0 { Factor(150) } else { Factor(0) }];
+        let policies = &[Some(pool.policy), None];
+        let mut variants = Self::combinations(pool, Choices { policies, factors, ..choices });
+        let mut other_rule = variants[usize::from(*own == 0)].config.clone();
+        other_rule.overflow = other_rule.overflow_in_force().map(|rule| match rule {
+            Overflow::Sparing => Overflow::Immediate,
+            Overflow::Immediate => Overflow::Sparing,
+        });
+        variants.push(Self { config: other_rule, mod_n: false });
+        variants
+    }
+
+    fn combinations(pool: &Pool, choices: Choices) -> Vec<Self> {
+        fn or<T: Clone>(given: &[T], own: T) -> Vec<T> {
+            if given.is_empty() { vec![own] } else { given.to_vec() }
+        }
+        // A rule that is only the default for the pool's floor must follow each floor that is tried.
+        let own_rule = pool.overflow.filter(|&rule| rule != pool.default_overflow());
+        let rules: Vec<_> = choices.overflows.iter().copied().map(Some).collect();
         let mut variants = Vec::new();
-        for policy in or(policies, own_policies) {
+        for policy in or(choices.policies, Some(pool.policy)) {
             let Some(policy) = policy else {
                 variants.push(Self { config: pool.clone(), mod_n: true });
                 continue;
             };
-            for factor in or(factors, own_factors) {
-                // Without a bound the floor does nothing.
-                for floor in or(floors, &[*pool.hash_balance_floor])
-                    .into_iter()
-                    .take(if *factor == 0 { 1 } else { usize::MAX })
-                {
-                    let mut config = pool.clone();
-                    (config.policy, config.hash_balance_factor, config.hash_balance_floor.0) =
-                        (policy, Some(factor), floor);
-                    // Asked for by name, bounded-load has its own default factor.
-                    if policy == Policy::BoundedLoad
-                        && factors.is_empty()
-                        && pool.policy != policy
-                        && *factor == 0
-                    {
-                        config.hash_balance_factor = None;
-                    }
-                    variants.push(Self { config, mod_n: false });
+            for factor in or(choices.factors, Factor(pool.rules().factor)) {
+                let mut config = Pool { policy, hash_balance_factor: Some(factor), ..pool.clone() };
+                // Asked for by name, bounded-load has its own default factor.
+                let is_newly_bounded = policy == Policy::BoundedLoad && pool.policy != policy;
+                if is_newly_bounded && choices.factors.is_empty() && *factor == 0 {
+                    config.hash_balance_factor = None;
+                }
+                let floors = or(choices.floors, *pool.hash_balance_floor).into_iter();
+                let settings = floors.flat_map(|floor| {
+                    or(&rules, own_rule).into_iter().map(move |rule| (floor, rule))
+                });
+                // Without a bound, neither the floor nor the rule does anything.
+                let count = if config.rules().factor == 0 { 1 } else { usize::MAX };
+                for (floor, rule) in settings.take(count) {
+                    config.hash_balance_floor.0 = floor;
+                    config.overflow = rule;
+                    variants.push(Self { config: config.clone(), mod_n: false });
                 }
             }
         }
@@ -148,6 +167,9 @@ impl Display for Model {
             Arrivals::Rate(rate) => write!(f, "{rate} requests a second; seed {seed}"),
             Arrivals::Clients(count) => write!(f, "{count} clients; seed {seed}"),
         }?;
+        if self.warm > 0.0 {
+            write!(f, "; the first {} is left out", super::super::table::percent(self.warm))?;
+        }
         self.events.iter().try_for_each(|event| write!(f, "; {event}"))
     }
 }

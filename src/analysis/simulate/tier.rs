@@ -2,32 +2,35 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use hdrhistogram::Histogram;
 
 use super::super::mod_n::ModN;
 use super::cache::Cache;
+use super::figures::{Figures, Taken};
+use super::proxy::{Arrival, Proxy};
 use super::report::Outcome;
-use super::timeline::{self, Peak, Point, Timeline};
 use super::{Action, Arrivals, Event, Model, Moment, Variant};
-use crate::balance::{Backend, Health, Lease, Probed, Reason, Seat, Snapshot, Thresholds};
+use crate::balance::{Backend, Health, Lease, Pick, Probed, Reason, Seat, Snapshot, Thresholds};
 use crate::clock::Time;
 use crate::config::{self, Address, Host};
 
 const CROWD_KEY: &[u8] = b"/flash-crowd";
 
-/// A request in flight: its cache, and its lease unless hash-mod-N placed it.
-type Open = (usize, Option<Lease<usize>>);
+/// A request in flight.
+struct Open {
+    cache: usize,
+    /// `None` if hash-mod-N placed it.
+    lease: Option<Lease<usize>>,
+    time: Duration,
+}
 
 pub struct Tier<'a> {
     variant: Variant,
     model: &'a Model,
     backends: Vec<config::Backend>,
-    /// Each backend carries its place in `caches`.
-    snapshot: Snapshot<usize>,
+    proxy: Proxy,
     mod_n: ModN,
     caches: Vec<Cache>,
     /// By the time at which each ends, then by its number.
@@ -38,20 +41,16 @@ pub struct Tier<'a> {
     failure: Option<anyhow::Error>,
     crowd_until: Time,
     replayed: u64,
-    offered: u64,
-    latencies: Histogram<u64>,
-    timeline: Timeline,
-    peak: Peak,
+    sent: u64,
+    figures: Figures,
 }
 
 impl<'a> Tier<'a> {
     pub fn new(variant: Variant, backends: &[config::Backend], model: &'a Model) -> Result<Self> {
+        let config = &variant.config;
+        let nobody = Snapshot::new(Vec::new(), config.place(&[])?.into(), config.rules());
         let mut tier = Self {
-            snapshot: Snapshot::new(
-                Vec::new(),
-                variant.config.place(&[])?.into(),
-                variant.config.rules(),
-            ),
+            proxy: Proxy::new(nobody, config.timeouts.queue.0),
             variant,
             model,
             backends: backends.to_vec(),
@@ -64,17 +63,15 @@ impl<'a> Tier<'a> {
             failure: None,
             crowd_until: Time::ZERO,
             replayed: 0,
-            offered: 0,
-            latencies: Histogram::new(3)?,
-            timeline: Timeline::new(),
-            peak: Peak::default(),
+            sent: 0,
+            figures: Figures::new()?,
         };
         tier.place()?;
         Ok(tier)
     }
 
     /// Replays one request of the trace, after any events that are due and the crowd's own requests.
-    pub fn add(&mut self, key: &[u8], object: u64) {
+    pub fn add(&mut self, key: &[u8], object: u64, is_counted: bool) {
         let is_due = |tier: &Self, event: &Event| match event.at {
             Moment::Request(number) => tier.replayed >= number,
             Moment::Time(time) => tier.now >= Time::ZERO + time,
@@ -88,72 +85,109 @@ impl<'a> Tier<'a> {
         self.replayed += 1;
         let share = if self.now < self.crowd_until { self.model.crowd_share } else { 0.0 };
         while share > 0.0 && self.rng.f64() < share {
-            self.request(CROWD_KEY, 0, 1.0 - share);
+            self.request(CROWD_KEY, 0, is_counted, 1.0 - share);
         }
-        self.request(key, object, 1.0 - share);
+        self.request(key, object, is_counted, 1.0 - share);
     }
 
     /// `pace` shortens the gap before it, since a crowd comes on top of the usual traffic.
-    fn request(&mut self, key: &[u8], object: u64, pace: f64) {
+    fn request(&mut self, key: &[u8], object: u64, is_counted: bool, pace: f64) {
         self.advance(pace);
-        self.offered += 1;
-        let picked = if self.variant.mod_n {
-            self.mod_n
-                .home(key)
-                .map(|place| (self.snapshot.seats[place].backend.peer, None, Reason::Home))
-        } else {
-            let picked = self.snapshot.pick(Some(key), &[], &AtomicUsize::new(0), self.now);
-            picked.ok().map(|(lease, reason)| (lease.peer, Some(lease), reason))
-        };
-        let Some((cache, lease, reason)) = picked else { return };
-        let Some(served) = self.caches[cache].serve(object, self.now, self.model) else { return };
-        self.open.insert((served.done, self.offered), (cache, lease));
-        let latency = served.done.since(self.now);
-        // The histogram grows to fit, so this cannot fail.
-        let _ = self.latencies.record(latency.as_micros() as u64);
-        self.peak.add(cache, latency);
-        let point = Point {
-            requests: 1,
-            origin_fetches: served.fetched.into(),
-            overflows: (reason == Reason::Overflow).into(),
-            peak_load: self.caches[cache].load,
-            latency_seconds_sum: latency.as_secs_f64(),
-        };
-        self.timeline.add(self.now, &point);
+        if is_counted {
+            self.figures.offer();
+        }
+        let arrival = Arrival::new(object, self.now, is_counted);
+        if !self.variant.mod_n {
+            self.proxy.arrive(key, arrival);
+            self.send_the_admitted();
+        } else if let Some(place) = self.mod_n.home(key) {
+            self.send(&arrival, self.proxy.snapshot.seats[place].backend.peer, None);
+        }
     }
 
-    /// Moves the clock to the next arrival and ends the requests that are done by then.
+    fn send_the_admitted(&mut self) {
+        let mut admitted = std::mem::take(&mut self.proxy.admitted);
+        for (arrival, pick) in admitted.drain(..) {
+            self.send(&arrival, pick.lease.peer, Some(pick));
+        }
+        self.proxy.admitted = admitted;
+    }
+
+    fn send(&mut self, arrival: &Arrival, cache: usize, pick: Option<Pick<usize>>) {
+        let Some(served) = self.caches[cache].serve(arrival.object, self.now, self.model) else {
+            return;
+        };
+        let time = served.done.since(self.now);
+        let taken = Taken {
+            cache,
+            load: self.caches[cache].load,
+            waited: self.now.since(arrival.at),
+            time,
+            fetched: served.fetched,
+            overflowed: pick.as_ref().is_some_and(|pick| pick.reason == Reason::Overflow),
+            is_spread: pick.as_ref().is_some_and(|pick| pick.is_spread),
+            is_counted: arrival.is_counted,
+        };
+        self.figures.add(&taken, self.now);
+        self.sent += 1;
+        let open = Open { cache, lease: pick.map(|pick| pick.lease), time };
+        self.open.insert((served.done, self.sent), open);
+    }
+
+    /// Moves the clock to the next arrival.
     fn advance(&mut self, pace: f64) {
-        self.now = match self.model.arrivals {
+        match self.model.arrivals {
             Arrivals::Rate(rate) => {
-                self.now + Duration::from_secs_f64(-libm::log(1.0 - self.rng.f64()) * pace / rate)
+                let gap = -libm::log(1.0 - self.rng.f64()) * pace / rate;
+                self.run_until(self.now + Duration::from_secs_f64(gap));
             }
             Arrivals::Clients(count) => {
-                let waits = (self.open.len() as f64 * pace) >= f64::from(count);
-                self.open
-                    .first_key_value()
-                    .filter(|_| waits)
-                    .map_or(self.now, |((done, _), _)| *done)
+                while (self.open.len() + self.proxy.waiting()) as f64 * pace >= f64::from(count)
+                    && let Some(next) = self.next_happening()
+                {
+                    self.run_until(next);
+                }
+                self.run_until(self.now);
             }
-        };
-        while let Some(first) = self.open.first_entry().filter(|first| first.key().0 <= self.now) {
-            self.caches[first.remove().0].load -= 1;
         }
-        if self.peak.is_due(self.now) {
+        if self.figures.peak.is_due(self.now) {
             self.close_second();
-            if let Some(tidied) = self.snapshot.tidied(self.now) {
-                self.snapshot = tidied;
+            if let Some(tidied) = self.proxy.snapshot.tidied(self.now) {
+                self.proxy.snapshot = tidied;
             }
         }
+    }
+
+    fn next_happening(&self) -> Option<Time> {
+        let done = self.open.first_key_value().map(|((done, _), _)| *done);
+        done.into_iter().chain(self.proxy.next_tick()).min()
+    }
+
+    /// Ends the requests and the waits that are over by then, in their order.
+    fn run_until(&mut self, end: Time) {
+        while let Some(next) = self.next_happening().filter(|&next| next <= end) {
+            self.now = next;
+            while let Some(first) = self.open.first_entry().filter(|first| first.key().0 <= next) {
+                let Open { cache, lease, time } = first.remove();
+                self.caches[cache].load -= 1;
+                lease.inspect(|lease| self.proxy.answered(lease, time));
+            }
+            if self.proxy.waiting() > 0 {
+                self.proxy.tick(next);
+                self.send_the_admitted();
+            }
+        }
+        self.now = end;
     }
 
     fn close_second(&mut self) {
         let total = self.usable_weights().sum();
-        self.peak.close(self.now, |cache| self.caches[cache].weight, total);
+        self.figures.peak.close(self.now, |cache| self.caches[cache].weight, total);
     }
 
     fn usable_weights(&self) -> impl Iterator<Item = u32> {
-        self.snapshot
+        self.proxy
+            .snapshot
             .seats
             .iter()
             .map(|seat| if seat.backend.is_healthy(self.now) { seat.weight } else { 0 })
@@ -173,7 +207,8 @@ impl<'a> Tier<'a> {
                 let Some(place) = place_of(name) else {
                     bail!("the pool has no backend of that name")
                 };
-                let (backend, at_once) = (&self.snapshot.seats[place].backend, Thresholds::AT_ONCE);
+                let (backend, at_once) =
+                    (&self.proxy.snapshot.seats[place].backend, Thresholds::AT_ONCE);
                 match action {
                     // Weight 0 places keys as removal does, and leaves explicit slots covered.
                     Action::Remove(_) => self.backends[place].weight.0 = 0,
@@ -184,7 +219,7 @@ impl<'a> Tier<'a> {
                         self.caches[backend.peer].empty();
                     }
                     _ => {
-                        let warm_up = self.snapshot.has_stand_in(self.now);
+                        let warm_up = self.proxy.snapshot.has_stand_in(self.now);
                         backend.health(|health| health.probe(Ok(()), at_once, warm_up, self.now));
                     }
                 }
@@ -198,6 +233,7 @@ impl<'a> Tier<'a> {
         let mut seats = Vec::new();
         for (place, settings) in self.backends.iter().enumerate() {
             let backend = self
+                .proxy
                 .snapshot
                 .seats
                 .get(place)
@@ -213,14 +249,20 @@ impl<'a> Tier<'a> {
             });
         }
         let config = &self.variant.config;
-        let placement =
-            config.place_after(Some(&self.snapshot.placement), &config.members(&self.backends))?;
-        self.snapshot = self.snapshot.next(seats, Arc::new(placement), config.rules(), self.now);
+        let placement = config
+            .place_after(Some(&self.proxy.snapshot.placement), &config.members(&self.backends))?;
+        self.proxy.snapshot =
+            self.proxy.snapshot.next(seats, Arc::new(placement), config.rules(), self.now);
         self.mod_n = ModN::new(self.usable_weights());
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<Outcome> {
+        while self.proxy.waiting() > 0
+            && let Some(next) = self.next_happening()
+        {
+            self.run_until(next);
+        }
         self.close_second();
         let seconds = self.now.since(Time::ZERO).as_secs_f64();
         if let Some(failure) = self.failure {
@@ -232,26 +274,6 @@ impl<'a> Tier<'a> {
                 self.replayed
             );
         }
-        let (total, rules) = (timeline::total(&self.timeline.points), self.snapshot.rules);
-        let share = |count: u64| count as f64 / total.requests.max(1) as f64;
-        let milliseconds = |quantile| self.latencies.value_at_quantile(quantile) as f64 / 1000.0;
-        let bounded = !self.variant.mod_n && rules.factor > 0;
-        Ok(Outcome {
-            policy: if self.variant.mod_n { "mod-n" } else { self.variant.config.policy.label() },
-            factor: if bounded { rules.factor } else { 0 },
-            floor: bounded.then_some(rules.floor),
-            requests: self.offered,
-            refused: self.offered - total.requests,
-            hit_ratio: share(total.requests - total.origin_fetches),
-            origin_fetches: total.origin_fetches,
-            peak_load: total.peak_load,
-            peak_over_mean: self.peak.over_mean,
-            overflow_ratio: share(total.overflows),
-            latency_mean_ms: 1000.0 * total.latency_seconds_sum / total.requests.max(1) as f64,
-            latency_p50_ms: milliseconds(0.5),
-            latency_p99_ms: milliseconds(0.99),
-            seconds,
-            timeline: self.timeline,
-        })
+        Ok(self.figures.into_outcome(&self.variant, seconds))
     }
 }

@@ -51,7 +51,7 @@ impl Timeline {
     }
 }
 
-pub fn total(points: &[Point]) -> Point {
+fn total(points: &[Point]) -> Point {
     let mut total = Point::default();
     points.iter().for_each(|point| total.add(point));
     total

@@ -9,8 +9,8 @@ CORES = [str(core) for core in sorted(os.sched_getaffinity(0))]
 PROXY_CORE, LOAD_CORE = CORES[0], CORES[-1]
 
 
-def limpet(stage, backends, tls=None, http2=False, **where):
-    pool = {"hash-balance-factor": 150, "backends": [f"{host}:{port}" for host, port in backends]}
+def limpet(stage, backends, tls=None, http2=False, pool=None, **where):
+    pool = {"hash-balance-factor": 150, "backends": [f"{host}:{port}" for host, port in backends], **(pool or {})}
     return stage.limpet(pool, {"tls": [tls]} if tls else None, **where)
 
 

@@ -8,7 +8,8 @@ const SIZE: usize = 3_000_000;
 
 /// Differs from path to path, so that bytes of another response would show.
 fn body(path: &str) -> Vec<u8> {
-    path.bytes().chain(0..=250).cycle().take(SIZE).collect()
+    let pattern: Vec<u8> = path.bytes().chain(0..=250).collect();
+    pattern.repeat(SIZE.div_ceil(pattern.len()))[..SIZE].to_vec()
 }
 
 /// Sends the first `sent` bytes of each body, and then `after`.

@@ -28,6 +28,9 @@ impl<'a> Attempt<'a> {
         if is_spread {
             pool.live.counters.local().spread.add(1);
         }
+        if lease.is_withheld() {
+            lease.log_serving_while_withheld(now);
+        }
         lease.peer.counters.local().picks[reason].add(1);
         arrival.record.note(|entry| {
             entry.backend = Some(lease.name.clone());

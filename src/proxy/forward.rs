@@ -18,6 +18,15 @@ use crate::fleet::Admission;
 use crate::upstream::Fault;
 use crate::{key, telemetry};
 
+/// A pool with only withheld backends tries its fallback first, and uses them if that has nobody either.
+#[derive(Clone, Copy)]
+enum Detour {
+    Untaken,
+    /// The place of the pool to go back to.
+    From(usize),
+    Failed,
+}
+
 /// The future is boxed because it is large, and every layer above would otherwise copy it.
 #[inline]
 pub fn serve(
@@ -27,6 +36,7 @@ pub fn serve(
     Box::pin(async move {
         let state = routed.request.arrival.state.clone();
         let mut now = routed.request.arrival.time;
+        let mut detour = Detour::Untaken;
         // Once for the routed pool, and once more for each fallback.
         loop {
             let pool = &state.pools[routed.pool];
@@ -62,6 +72,13 @@ pub fn serve(
                     picked
                 }
             };
+
+            if let (Ok(pick), Some(fallback), Detour::Untaken) = (&picked, pool.fallback, detour)
+                && pick.lease.is_withheld()
+            {
+                detour = Detour::From(std::mem::replace(&mut routed.pool, fallback));
+                continue;
+            }
 
             let refusal = loop {
                 let attempt = match picked {
@@ -105,9 +122,13 @@ pub fn serve(
             };
             retries.conclude(head, false);
             let may_fall_back = refusal == Some(Refusal::Nobody) && retries.all_unsent();
-            match pool.fallback.filter(|_| may_fall_back) {
-                Some(fallback) => routed.pool = fallback,
-                None => {
+            match (pool.fallback.filter(|_| may_fall_back), detour) {
+                (Some(fallback), _) => routed.pool = fallback,
+                (None, Detour::From(first)) if retries.all_unsent() && upload.can_replay() => {
+                    routed.pool = first;
+                    detour = Detour::Failed;
+                }
+                (None, _) => {
                     let refused = Error::Refused(refusal.unwrap_or(Refusal::Nobody));
                     return Err(retries.last_failure().map_or(refused, Error::Backend));
                 }

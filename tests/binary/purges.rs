@@ -216,6 +216,19 @@ async fn a_cache_that_is_owed_purges_serves_when_the_others_turn_out_dead_or_ful
 }
 
 #[tokio::test]
+async fn a_fallback_pool_serves_before_a_cache_that_is_owed_purges_if_it_can() {
+    let (caches, mut origin) = ([Cache::start("b0")], Backend::start("origin"));
+    let pools = Cache::pool("fallback-pool: o", &caches);
+    let limpet = Limpet::start(&format!("{pools}  o: {{backends: '{}'}}", origin.address)).await;
+    caches[0].set(Condition::Purges(503));
+    purge(&limpet, "/a").await;
+    assert_eq!(limpet.get("/a").await.backend(), "origin");
+    origin.kill().await;
+    assert_eq!(limpet.get("/a").await.backend(), "b0");
+    limpet.event("backend serves although it is owed purges, since no other can").await;
+}
+
+#[tokio::test]
 async fn past_the_limit_a_cache_serves_and_is_named_until_it_is_said_to_be_empty() {
     let (limpet, caches) = Cache::tier(2, "broadcast: {replay: 3}").await;
     let key = limpet.key_on(&["b0"]).await;

@@ -13,6 +13,7 @@ use super::backlog::{Backlog, Entry, MAX_BYTES, MAX_WITHHELD};
 use super::{Answer, Purge, Silence, replay};
 use crate::clock::Time;
 use crate::fleet::Backend;
+use crate::telemetry::Throttle;
 
 /// The most purges that may await one backend's answer. Senders need not wait for theirs, so
 /// nothing else would limit them. More are owed without being sent.
@@ -179,6 +180,15 @@ impl Backend {
             }
             limit > 0
         })
+    }
+
+    #[cold]
+    pub fn log_serving_while_withheld(&self, now: Time) {
+        static THROTTLE: Throttle = Throttle::new();
+        if THROTTLE.allows(now) {
+            let (pool, backend) = (&self.peer.pool, &self.name);
+            warn!(pool, backend, "backend serves although it is owed purges, since no other can");
+        }
     }
 
     /// The operator has emptied the cache, so nothing that it has missed matters any more.

@@ -257,7 +257,11 @@ async fn what_is_owed_outlasts_a_reload_unless_the_cache_is_removed_from_the_fil
     assert_eq!(purge(&limpet, "/0").await, (502, json!(["b1", "b2"])));
     limpet.reload(&Cache::pool("policy: maglev", &caches[..2])).await;
     assert_eq!(purge(&limpet, "/1").await, (502, json!(["b1"])));
-    limpet.reload(&Cache::pool("", &caches)).await;
+    let dropped = "backend is gone and its purges are dropped; empty it before it serves again";
+    assert_eq!(limpet.event(dropped).await["backend"], "b2");
+    limpet.reload(&Cache::pool("broadcast: off", &caches)).await;
+    // Long enough for another try.
+    sleep(ms(700)).await;
     assert_eq!(limpet.series("purges_owed").await, [0.0, 2.0, 0.0]);
     caches.iter().for_each(|cache| cache.set(Condition::Well));
     limpet.reaches("purges_owed", 0).await;

@@ -201,6 +201,10 @@ impl Backend {
             state.presence = presence;
             state.unreachable(false);
             if presence == Presence::Removed {
+                if let owed @ 1.. = state.backlog.len() {
+                    let (pool, backend) = (&self.peer.pool, &self.name);
+                    warn!(pool, backend, owed, "backend is gone and its purges are dropped; empty it before it serves again");
+                }
                 state.backlog = Backlog::default();
             }
         });

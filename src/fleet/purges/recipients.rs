@@ -4,7 +4,7 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tracing::{error, warn};
+use tracing::error;
 
 use super::owed::Presence;
 use crate::clock::Time;
@@ -114,15 +114,6 @@ impl Lists {
         while let Some((backend, since)) = self.absent.front()
             && (now.since(*since) >= MAX_ABSENCE || self.absent.len() > MAX_ABSENT)
         {
-            let owed = backend.peer.purges.summary().owed;
-            if owed > 0 {
-                warn!(
-                    pool = backend.peer.pool,
-                    backend = backend.name,
-                    owed,
-                    "backend has not returned to DNS, and its purges are dropped; empty it before it does"
-                );
-            }
             backend.set_presence(Presence::Removed);
             self.absent.pop_front();
         }

@@ -101,7 +101,9 @@ async fn try_once(
         outcome = purge.send(backend, connections, sharing) => outcome,
         () = until_worth_sending_again(backend, config) => return false,
     };
-    let is_done = |status| config.broadcast.as_ref().is_none_or(|rule| rule.is_done(status));
+    // What is owed stays owed when a reload turns broadcasts off.
+    let settings = config.broadcast.0.clone().unwrap_or_default();
+    let is_done = |status| settings.is_done(status);
     let answer = Answer::read(outcome, is_done).await;
     if let Answer::Settled(status) = answer
         && !is_done(status)

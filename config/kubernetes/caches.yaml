@@ -20,7 +20,7 @@ data:
 
       # limpet's broadcast.allow decides who may purge; keep other clients off the caches' port.
       if (req.method == "PURGE") { return (purge); }
-      # BAN /images/ bans all of that host's URLs that start with /images/. After \Q nothing is a pattern.
+      # BAN /images/ bans all of that host's URLs that start with /images/. \Q keeps dots and question marks literal.
       if (req.method == "BAN") {
         if (std.ban("obj.http.x-ban-host == " + req.http.host + " && obj.http.x-ban-url ~ ^\Q" + req.url)) {
           return (synth(200, "Banned"));

@@ -119,7 +119,8 @@ function showBackends(backends, seconds) {
     name.title = backend.address;
     const state = backend.state === "warming" ? `warming ${Math.floor(100 * backend.warm_up)}%` : backend.state;
     const reason = backend.state === "up" ? "" : backend.reason;
-    const stale = backend.must_be_emptied ? [element("span", "state down", "must be emptied")] : [];
+    const stale = backend.must_be_emptied ?
+      [element("span", "state down", "must be emptied"), element("span", "quiet", "it has missed purges; empty it, then DELETE its /purges in the API. ")] : [];
     return element("tr", "",
       name,
       element("td", "", element("span", `state ${backend.state}`, state), " ", ...stale, element("span", "quiet", reason)),

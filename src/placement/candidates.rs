@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 
 use super::member::Index;
+use super::ranking::Ranking;
 use super::ring::{Clockwise, Point};
 use super::scratch::Scratch;
 use super::{Member, Placement, Spot};
@@ -82,7 +83,7 @@ struct Walk<'a> {
     spot: Spot,
     ring: Option<Clockwise<'a>>,
     places: Option<&'a [Option<Index>]>,
-    is_ranked: bool,
+    ranking: Ranking,
     unseen: usize,
     scratch: Scratch,
 }
@@ -99,7 +100,7 @@ impl<'a> Walk<'a> {
             spot,
             ring: ring.map(|ring| ring.clockwise(spot.at)),
             places: placement.algorithm.as_ref().and_then(|algorithm| algorithm.places()),
-            is_ranked: false,
+            ranking: Ranking::default(),
             unseen: placement.scores.len() - 1,
             scratch,
         }
@@ -139,9 +140,6 @@ impl<'a> Walk<'a> {
         if let Some(member) = self.ring.as_mut().and_then(|ring| ring.find_map(member)) {
             return Some(member);
         }
-        if !std::mem::replace(&mut self.is_ranked, true) {
-            self.placement.scores.rank(self.spot.at, &mut self.scratch.ranking);
-        }
-        self.scratch.ranking.pop().map(|score| score.member)
+        self.ranking.next(&self.placement.scores, self.spot.at, &mut self.scratch.ranking)
     }
 }

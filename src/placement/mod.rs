@@ -30,6 +30,7 @@ mod jump;
 mod maglev;
 mod member;
 mod owners;
+mod ranking;
 mod rendezvous;
 mod ring;
 mod scheme;

@@ -1,6 +1,8 @@
 //! Weighted rendezvous hashing: every member scores the key, and the highest score wins.
 
 use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -8,6 +10,8 @@ use super::member::{Active, Index};
 use super::{Algorithm, Spot};
 
 pub(super) struct Rendezvous {
+    /// No other in this process has the same.
+    pub identity: u64,
     /// Members of one weight rank by their draw alone, which spares a logarithm for each.
     by_weight: Vec<(u32, Vec<(u64, Index)>)>,
 }
@@ -27,7 +31,8 @@ impl Rendezvous {
             let seed = xxh3_64(member.name.as_bytes());
             groups.entry(member.weight).or_default().push((seed, member.index));
         }
-        Self { by_weight: groups.into_iter().collect() }
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        Self { identity: MADE.fetch_add(1, Relaxed), by_weight: groups.into_iter().collect() }
     }
 
     pub fn len(&self) -> usize {

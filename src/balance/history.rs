@@ -71,7 +71,7 @@ impl History {
     ) -> Self {
         let mut records = vec![Record::default(); seats.len()];
         for (record, _) in records.iter_mut().zip(seats).filter(|(_, seat)| seat.weight > 0) {
-            record.place(Time::ZERO, false);
+            record.place(Time::ZERO, Duration::ZERO);
         }
         let horizon = now.max(Time::ZERO + INSTANT);
         Self {
@@ -156,7 +156,7 @@ impl History {
             }
         }
         for (record, _) in self.records.iter_mut().zip(seats).filter(|(_, seat)| seat.weight > 0) {
-            record.place(now, anybody_serves_on && !warm_up.is_zero());
+            record.place(now, if anybody_serves_on { warm_up } else { Duration::ZERO });
         }
         ids
     }
@@ -231,12 +231,7 @@ impl History {
         let age = if self.is_calm(seats, now) { Duration::ZERO } else { self.longest };
         let horizon =
             (Time::ZERO + now.since(Time::ZERO + age.saturating_mul(MAX_AGE))).max(self.horizon());
-        // The keys of a backend that is awaited stay where they were, however long that takes.
-        let is_awaited = |id| {
-            let period = self.awaited(seats, BackendId(id), horizon);
-            period.is_some_and(|period| period.until > horizon)
-        };
-        if !has_past_before(horizon) || (0..self.records.len()).any(is_awaited) {
+        if !has_past_before(horizon) {
             return None;
         }
         let mut history = self.clone();
@@ -253,8 +248,10 @@ impl History {
 
     /// Whether every key has had its turn since anything last changed.
     fn is_calm<T>(&self, seats: &[Seat<T>], now: Time) -> bool {
-        let periods = (0..seats.len()).filter_map(|id| self.served(seats, BackendId(id), now));
-        let changes = periods.map(|period| period.last_change(now));
+        let changes = (0..seats.len()).map(BackendId).flat_map(|id| {
+            let served = self.served(seats, id, now).map(|period| period.last_change(now));
+            served.into_iter().chain(self.awaited(seats, id, now).map(|period| period.until))
+        });
         changes.chain([self.changed]).all(|at| at < self.horizon() || at + self.longest <= now)
     }
 
@@ -297,11 +294,9 @@ impl History {
         self.records[id.0].served(seats.get(id.0).map(|seat| &*seat.backend), at)
     }
 
-    /// See [`Record::awaited`]. The horizon never passes into such a period, so one that seems to
-    /// begin before it comes only from what the backend's health has forgotten.
+    /// See [`Record::awaited`].
     pub fn awaited<T>(&self, seats: &[Seat<T>], id: BackendId, at: Time) -> Option<Period> {
-        let period = self.records[id.0].awaited(seats.get(id.0).map(|seat| &*seat.backend), at);
-        period.filter(|period| period.from >= self.horizon())
+        self.records[id.0].awaited(seats.get(id.0).map(|seat| &*seat.backend), at)
     }
 
     /// The backend's place among the seats, if it is placed now.

@@ -1,8 +1,14 @@
 //! When one backend was *placed*, which means in its pool and not drained, and what it did then.
 
+use std::time::Duration;
+
 use super::Backend;
 use super::period::{Period, Periods};
 use crate::clock::Time;
+
+/// A backend that joins unhealthy is awaited for this many warm-ups. It may never come, and until
+/// then it holds back both its keys and the release of old tables.
+const MAX_AWAITED: u32 = 3;
 
 /// While the backend is placed, its own health completes the record. One that has left the pool is
 /// passed to the methods as `None`.
@@ -10,6 +16,8 @@ use crate::clock::Time;
 pub(super) struct Record {
     /// The period that is under way.
     pub placed: Option<Period>,
+    /// When keys stop waiting for it, if it has not served in that period by then.
+    awaited_until: Time,
     /// When it was placed and healthy before that.
     served: Periods,
     /// When it was awaited before that.
@@ -18,8 +26,12 @@ pub(super) struct Record {
 
 impl Record {
     /// Begins a period, unless one is under way.
-    pub fn place(&mut self, now: Time, warms_up: bool) {
-        self.placed.get_or_insert(Period { from: now, until: Time::NEVER, warms_up });
+    pub fn place(&mut self, now: Time, warm_up: Duration) {
+        if self.placed.is_none() {
+            let warms_up = !warm_up.is_zero();
+            self.placed = Some(Period { from: now, until: Time::NEVER, warms_up });
+            self.awaited_until = now + warm_up.saturating_mul(MAX_AWAITED);
+        }
     }
 
     /// Ends the period that is under way, and keeps what the backend's health says of it.
@@ -32,7 +44,7 @@ impl Record {
             self.served.push(period);
         }
         if placed.warms_up && placed.from < first_served {
-            self.awaited.push(Period { until: first_served, ..placed });
+            self.awaited.push(Period { until: first_served.min(self.awaited_until), ..placed });
         }
     }
 
@@ -41,12 +53,14 @@ impl Record {
         self.served_since_placed(backend, at).or_else(|| self.served.latest(at))
     }
 
-    /// The last period to have begun by this time in which the backend was *awaited*: placed with a
-    /// warm-up, and not healthy so far. One that ended because it began to serve may be left out.
+    /// The last period to have begun by this time in which the backend was *awaited*: lately placed with
+    /// a warm-up, and not healthy so far. It may be left out once the backend has served.
     pub fn awaited<T>(&self, backend: Option<&Backend<T>>, at: Time) -> Option<Period> {
         let placed = self.placed.filter(|placed| placed.warms_up && placed.from <= at);
         let waiting = placed.filter(|_| self.served_since_placed(backend, at).is_none());
-        waiting.or_else(|| self.awaited.latest(at))
+        waiting
+            .map(|placed| Period { until: self.awaited_until, ..placed })
+            .or_else(|| self.awaited.latest(at))
     }
 
     fn served_since_placed<T>(&self, backend: Option<&Backend<T>>, at: Time) -> Option<Period> {

@@ -208,19 +208,19 @@ fn keys_wait_in_their_old_home_for_a_backend_that_joins_before_it_is_healthy() {
 }
 
 #[test]
-fn keys_wait_for_a_backend_that_takes_hours_to_pass_while_another_comes_and_goes() {
+fn keys_wait_for_a_backend_that_is_slow_to_pass_while_another_comes_and_goes() {
     let old = fresh(MAGLEV, &[1; 4], WARM);
     let mut new = pool(Some(&old), MAGLEV, &[1; 5], WARM, at(100));
     probe(&new, 4, false, at(100));
     let (before, end) = (servers(&old, at(99)), servers(&fresh(MAGLEV, &[1; 5], PLAIN), at(0)));
-    for (second, place, passes) in [(9000, 0, false), (9001, 0, true), (9010, 4, true)] {
+    for (second, place, passes) in [(260, 0, false), (261, 0, true), (270, 4, true)] {
         probe(&new, place, passes, at(second));
         new = new.tidied(at(second)).unwrap_or(new);
     }
-    for (key, is) in servers(&new, at(9010)).iter().enumerate() {
+    for (key, is) in servers(&new, at(270)).iter().enumerate() {
         assert!(end[key] != "b4" || before[key] == "b0" || *is == before[key]);
     }
-    assert_eq!(servers(&new.tidied(at(9070)).unwrap(), at(9070)), end);
+    assert_eq!(servers(&new.tidied(at(330)).unwrap(), at(330)), end);
 }
 
 #[test]
@@ -362,4 +362,17 @@ fn a_pool_that_was_withheld_as_a_whole_has_its_keys_at_home_once_it_is_released(
     pool.seats.iter().for_each(|seat| seat.backend.withhold(at(10)));
     (0..4).for_each(|place| release(&pool, place, at(10), false, at(20 + place as u64)));
     assert_eq!(servers(&pool, at(23)), homes);
+}
+
+#[test]
+fn a_joiner_that_never_serves_holds_back_neither_keys_nor_old_tables_for_long() {
+    for scheme in SCHEMES {
+        let with_dead = pool(Some(&fresh(scheme, &[1; 2], WARM)), scheme, &[1; 3], WARM, at(10));
+        probe(&with_dead, 2, false, at(10));
+        let grown = pool(Some(&with_dead), scheme, &[1; 4], WARM, at(20));
+        let replica = fresh(scheme, &[1; 4], WARM);
+        probe(&replica, 2, false, at(0));
+        assert_eq!(servers(&grown, at(250)), servers(&replica, at(250)));
+        assert_eq!(grown.tidied(at(250)).unwrap().history.tables().len(), 1);
+    }
 }

@@ -6,7 +6,7 @@
 //! - That backend becomes unusable. The key is then cold wherever it goes, so it goes at once.
 //! - Its target has stayed the same for its turn times the `warm-up` that was set at the start of
 //!   that wait. The wait does not begin while a better candidate has joined but is yet to serve, since
-//!   the key would then move twice.
+//!   the key would then move twice. Such a candidate is awaited for three warm-ups at most.
 //!
 //! Either way it goes straight to its target. Here is a key with the turn 0.5 and `warm-up: 60s`:
 //!
@@ -49,7 +49,7 @@ struct Target {
     since: Time,
     /// False if the backend returned at that time without a warm-up.
     warms_up: bool,
-    /// A backend ahead of it has joined and is yet to serve.
+    /// A backend ahead of it has lately joined and is yet to serve.
     is_stopgap: bool,
 }
 

@@ -8,6 +8,7 @@
 //!    was set when that wait began. A backend that returns with no stand-in, or is released without a
 //!    warm-up, has its keys at once.
 //!    No wait runs while a better candidate has joined, or been undrained, and is yet to serve.
+//!    That holds for three warm-ups from the time that it joined.
 //! 3. Nothing else moves it.
 //!
 //! The oracle applies these rules forwards, to a list of keys, with its own record of health and with
@@ -128,7 +129,8 @@ struct Oracle {
     config: Config,
     states: HashMap<Name, State>,
     withheld: HashSet<Name>,
-    yet_to_serve: HashSet<Name>,
+    /// With the time at which each is no longer awaited.
+    yet_to_serve: HashMap<Name, Time>,
     keys: Vec<Key>,
     /// Moves that came by a key's turn.
     turns: usize,
@@ -154,7 +156,7 @@ impl Oracle {
             config,
             states,
             withheld: HashSet::new(),
-            yet_to_serve: HashSet::new(),
+            yet_to_serve: HashMap::new(),
             keys: (0..KEYS).map(key).collect(),
             turns: 0,
         };
@@ -181,7 +183,7 @@ impl Oracle {
             let is_up = |name: &Name| up.contains(name);
             let usable: Vec<Name> = key.candidates.iter().copied().filter(is_up).collect();
             let mut better = key.candidates.iter().take_while(|name| !is_up(name));
-            let is_held = better.any(|name| self.yet_to_serve.contains(name));
+            let is_held = better.any(|name| self.yet_to_serve.contains_key(name));
             if (key.target, key.is_held) != (usable.first().copied(), is_held) {
                 (key.target, key.is_held) = (usable.first().copied(), is_held);
                 key.due = if is_held { Time::NEVER } else { now + warm_up.mul_f64(key.turn) };
@@ -193,16 +195,20 @@ impl Oracle {
     }
 
     fn advance(&mut self, to: Time) {
-        let mut returns: Vec<(Time, Name)> = Vec::new();
+        let mut ends: Vec<(Time, Name)> = self.yet_to_serve.iter().map(|(&n, &t)| (t, n)).collect();
         for (&name, state) in &self.states {
             if let &State::Ejected(until) = state {
-                returns.push((until, name));
+                ends.push((until, name));
             }
         }
-        returns.sort();
-        for (until, name) in returns.into_iter().filter(|&(until, _)| until <= to) {
+        ends.sort();
+        for (until, name) in ends.into_iter().filter(|&(until, _)| until <= to) {
             self.take_turns(until);
-            self.bring_up(name, until);
+            if matches!(self.states[name], State::Ejected(end) if end == until) {
+                self.bring_up(name, until);
+            } else {
+                self.yet_to_serve.remove(name);
+            }
             self.retarget(until, self.config.warm_up);
         }
         self.take_turns(to);
@@ -286,9 +292,10 @@ impl Oracle {
                 self.config.placed().partition(|name| placed_before.contains(name));
             let up = self.usable();
             let is_up = |name: &Name| up.contains(name);
-            self.yet_to_serve.retain(|name| stayed.contains(name));
+            self.yet_to_serve.retain(|name, _| stayed.contains(name));
             if !warm_up.is_zero() && stayed.iter().any(is_up) {
-                self.yet_to_serve.extend(joined.into_iter().filter(|name| !is_up(name)));
+                let awaited = joined.into_iter().filter(|name| !is_up(name));
+                self.yet_to_serve.extend(awaited.map(|name| (name, now + 3 * warm_up)));
             }
             self.place();
         }

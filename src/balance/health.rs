@@ -134,6 +134,10 @@ impl Health {
         true
     }
 
+    pub fn is_founding(&self) -> bool {
+        self.founding
+    }
+
     /// For a pool that is no longer probed.
     pub fn assume_up(&mut self, now: Time) {
         self.probe(Ok(()), Thresholds::AT_ONCE, true, now);

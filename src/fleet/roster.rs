@@ -153,17 +153,21 @@ impl Draft {
     pub fn commit(self, old: Option<&Roster>) -> Roster {
         let Self { name, mut roster, seats, targets, placement, .. } = self;
         let (now, config) = (Time::now(), roster.inputs.config.clone());
-        let mut replaced = Vec::new();
+        let mut empty = Vec::new();
         for (place, (Seat { backend, .. }, target)) in seats.iter().zip(targets).enumerate() {
             if !backend.peer.target.load().is_same(&target) {
                 let change = AddressChange::between(&backend.peer.target.load(), &target);
                 backend.peer.target.store(target);
                 match change {
                     AddressChange::None => {}
-                    AddressChange::Resolved => backend.health(|h| h.new_address(false, now)),
+                    AddressChange::Resolved if backend.health(|health| health.is_founding()) => {
+                        backend.health(|health| health.new_address(false, now));
+                    }
+                    // The warm-up of its joining may have run out while it could serve nothing.
+                    AddressChange::Resolved => empty.push(place),
                     AddressChange::Replaced => {
                         info!(pool = name, backend = backend.name, "backend has a new address");
-                        replaced.push(place);
+                        empty.push(place);
                     }
                 }
                 if change != AddressChange::None {
@@ -194,7 +198,7 @@ impl Draft {
         let earlier = old.map_or(&config, |old| &old.inputs.config);
         roster.live.recipients.update(&seats, earlier, &config, now);
         let next = roster.live.snapshot.load().next(seats, placement, config.rules(), now);
-        next.note_new_addresses(&replaced, now);
+        next.note_new_addresses(&empty, now);
         retire(roster.live.snapshot.swap(next.into()));
         if let Some(old) = old {
             log_change(&name, old, &roster);

@@ -184,6 +184,24 @@ async fn a_host_name_warms_up_only_when_all_its_addresses_are_new() {
     assert!(count(&limpet.placement().await, "third") <= 2);
 }
 
+#[tokio::test]
+async fn a_joiner_whose_name_resolves_after_its_warm_up_has_run_out_warms_up_then() {
+    let (backends, server) = (Backend::several(3), Nameserver::start(Zone::Failing).await);
+    let file = |warm_up: &str, count: usize| {
+        let named = format!("late.test:{}", backends[2].address.port());
+        let pool =
+            pool(warm_up, &backends[..count]).replace(&backends[2].address.to_string(), &named);
+        format!("resolver: {{nameservers: '{}', refresh: 50ms}}\n{pool}", server.address)
+    };
+    let limpet = Limpet::start(&file("warm-up: 1ms", 2)).await;
+    reload(&limpet, &file("warm-up: 1ms", 3)).await;
+    limpet.wait_for("b2", "up").await;
+    reload(&limpet, &file(LONG, 3)).await;
+    server.set(Zone::Records(vec![("late.test".into(), Record::A([127, 0, 0, 1]))]));
+    limpet.wait_for("b2", "warming").await;
+    assert!(count(&limpet.placement().await, "b2") <= 2);
+}
+
 /// limpet before two backends, of which `b0` is dead and ejected for an hour.
 async fn with_an_ejection(settings: &str) -> (Limpet, Vec<Backend>, String) {
     let (limpet, mut backends) = tier(2, settings).await;

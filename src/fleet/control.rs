@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use tracing::{error, info, warn};
 
 use super::discovery::{Discovery, FirstRound};
-use super::roster::{Draft, Inputs, Roster, retire};
+use super::roster::{Draft, Inputs, Plan, Roster, retire};
 use super::{Checked, Fleet, Pool, State, memory};
 use crate::clock::Time;
 use crate::config::{self, Config, Problem};
@@ -92,7 +92,6 @@ impl Control {
         match pools.rosters.get_mut(pool) {
             Some(roster) if roster.inputs.answers != answers => {
                 let inputs = Inputs { answers, ..roster.inputs.clone() };
-                memory::afford(vec![(inputs.clone(), Some(roster.inputs.clone()))]).await?;
                 change(pool, roster, inputs).await
             }
             _ => Ok(()),
@@ -163,19 +162,19 @@ impl Pools {
         let round = self.discovery.first_round(&config).await;
         let refuse =
             |name: &str, cause: String| source.error(Problem::new(&[&"pools", &name], cause));
-        let mut changes = Vec::new();
+        let mut plans = Vec::new();
         for ((name, pool), transport) in config.pools.iter().zip(transports) {
             let roster = self.rosters.get(&name.0);
             let answers = round.answers(name, pool, roster).map_err(|cause| refuse(name, cause))?;
             let drained = roster.map(|roster| roster.inputs.drained.clone()).unwrap_or_default();
             let inputs = Inputs { config: pool.clone().into(), transport, answers, drained };
-            changes.push((inputs, roster.map(|roster| roster.inputs.clone())));
+            plans.push(Plan::new(inputs, roster));
         }
-        let room = memory::afford(changes.clone()).await;
+        let room = memory::afford(&plans).await;
         room.map_err(|cause| source.error(Problem::new(&[&"pools"], cause)))?;
         let mut drafts = Vec::new();
-        for (name, (inputs, _)) in config.pools.keys().zip(changes) {
-            let draft = Draft::new(name, inputs, self.rosters.get(&name.0)).await;
+        for (name, plan) in config.pools.keys().zip(plans) {
+            let draft = Draft::new(name, plan, self.rosters.get(&name.0)).await;
             drafts.push(draft.map_err(|cause| refuse(name, cause))?);
         }
         Draft::admit(&drafts).await;
@@ -213,7 +212,9 @@ impl Pools {
 }
 
 async fn change(name: &str, roster: &mut Roster, inputs: Inputs) -> Result<(), String> {
-    let draft = Draft::new(name, inputs, Some(roster)).await?;
+    let plan = Plan::new(inputs, Some(roster));
+    memory::afford([&plan]).await?;
+    let draft = Draft::new(name, plan, Some(roster)).await?;
     Draft::admit(std::slice::from_ref(&draft)).await;
     *roster = draft.commit(Some(roster));
     Ok(())

@@ -4,16 +4,15 @@
 
 mod limits;
 
-use std::collections::HashSet;
 use std::hint::black_box;
 use std::thread;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::roster::Inputs;
-use crate::config::{Backend, Config, Pool};
-use crate::placement::{Member, Scheme, TableBytes};
+use super::roster::{Build, Plan};
+use crate::config::Config;
+use crate::placement::TableBytes;
 use limits::Limit;
 
 /// A backend's state, counters and prober.
@@ -27,7 +26,6 @@ const SPARE_ADDRESS_SPACE: usize = 48 << 20;
 const RELEASE_DELAY: Duration = Duration::from_millis(1100);
 
 /// The memory for tables that are built one after another.
-#[derive(Default)]
 pub struct MemoryNeed {
     tables: Vec<TableBytes>,
     new_backends: u64,
@@ -44,20 +42,14 @@ pub struct Shortage {
     limit: Limit,
 }
 
-/// Finds out on another thread whether there is room to give pools these inputs. Each comes with
-/// the inputs that its pool has now, if the pool is not new.
-pub(super) async fn afford(changes: Vec<(Inputs, Option<Inputs>)>) -> Result<(), String> {
+/// Finds out on another thread whether there is room to carry out these plans.
+pub(super) async fn afford<'a>(plans: impl IntoIterator<Item = &'a Plan>) -> Result<(), String> {
+    let builds: Vec<Build> = plans.into_iter().map(|plan| plan.build.clone()).collect();
     let verdict = tokio::task::spawn_blocking(move || {
-        let mut need = MemoryNeed::default();
-        let backends = |inputs: &Inputs| inputs.answers.backends(&inputs.config);
-        for (new, old) in &changes {
-            let old = old.as_ref().map(|old| (&*old.config, backends(old)));
-            need.add(
-                &new.config,
-                &backends(new),
-                old.as_ref().map(|(pool, list)| (*pool, &**list)),
-            );
-        }
+        let need = MemoryNeed {
+            tables: builds.iter().flat_map(Build::tables).collect(),
+            new_backends: builds.iter().map(|build| build.growth as u64).sum(),
+        };
         need.check().map_err(|shortage| shortage.to_string())
     });
     verdict.await.map_err(|error| error.to_string())?
@@ -66,16 +58,10 @@ pub(super) async fn afford(changes: Vec<(Inputs, Option<Inputs>)>) -> Result<(),
 impl MemoryNeed {
     /// For a start with this config, without the backends that DNS will add.
     pub fn of(config: &Config) -> Self {
-        let mut need = Self::default();
-        config.pools.values().for_each(|pool| need.add(pool, &pool.backends, None));
-        need
-    }
-
-    fn add(&mut self, pool: &Pool, backends: &[Backend], old: Option<(&Pool, &[Backend])>) {
-        let known = old.map_or(0, |(_, backends)| backends.len());
-        self.new_backends += backends.len().saturating_sub(known) as u64;
-        if !old.is_some_and(|old| keeps_table(old, (pool, backends))) {
-            self.tables.push(pool.table_bytes(backends));
+        let pools = || config.pools.values();
+        Self {
+            tables: pools().map(|pool| pool.table_bytes(&pool.backends)).collect(),
+            new_backends: pools().map(|pool| pool.backends.len() as u64).sum(),
         }
     }
 
@@ -143,24 +129,6 @@ impl MemoryNeed {
     }
 }
 
-/// Whether a pool's table still serves after a change.
-fn keeps_table(old: (&Pool, &[Backend]), new: (&Pool, &[Backend])) -> bool {
-    let scheme = new.0.scheme();
-    if old.0.scheme() != scheme {
-        return false;
-    }
-    let (before, after) = (old.0.members(old.1), new.0.members(new.1));
-    if !matches!(scheme, Scheme::Ring { .. }) {
-        return before == after && old.0.spread_zones == new.0.spread_zones;
-    }
-    // limpet's own ring also serves any of its backends without the others.
-    fn points(member: &Member) -> (&str, u32) {
-        (&member.name, member.weight)
-    }
-    let known: HashSet<_> = before.iter().map(points).collect();
-    after.iter().all(|member| member.weight == 0 || known.contains(&points(member)))
-}
-
 fn exceeded_resident(need: u64) -> Option<Limit> {
     let exceeded = || limits::resident().filter(|limit| need > limit.free());
     let limit = exceeded()?;
@@ -183,36 +151,7 @@ fn reserve(bytes: u64) -> Option<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
-
     use super::*;
-
-    fn pool(policy: &str, weights: &[u32]) -> Pool {
-        let backend = |(n, weight)| json!({"address": format!("c{n}:80"), "weight": weight});
-        let backends: Vec<Value> = weights.iter().enumerate().map(backend).collect();
-        let settings =
-            json!({"listen": 80, "pools": {"p": {"policy": policy, "backends": backends}}});
-        crate::config::from_json(&settings).unwrap().config.pools.values().next().unwrap().clone()
-    }
-
-    #[test]
-    fn only_a_table_that_must_be_built_counts() {
-        let cases = [
-            ("ring-hash", "bounded-load", &[5, 5, 5][..], false),
-            ("ring-hash", "ring-hash", &[5, 0], false),
-            ("ring-hash", "ring-hash", &[5, 5, 4], true),
-            ("ring-hash", "ring-hash", &[5, 5, 5, 5], true),
-            ("ring-hash", "maglev", &[5, 5, 5], true),
-            ("maglev", "maglev", &[5, 5, 5], false),
-            ("maglev", "maglev", &[5, 5], true),
-        ];
-        for (from, to, weights, is_built) in cases {
-            let (old, new) = (pool(from, &[5, 5, 5]), pool(to, weights));
-            let mut need = MemoryNeed::default();
-            need.add(&new, &new.backends, Some((&old, &old.backends)));
-            assert_eq!(need.kept() > 0, is_built, "{from} to {to} {weights:?}");
-        }
-    }
 
     #[test]
     fn the_room_for_building_is_needed_once_and_not_for_each_table() {

@@ -1,12 +1,13 @@
 //! A pool's membership, and the step from one membership to the next.
 //!
-//! A step is drafted first, which can fail and which no request notices, and then committed,
-//! which cannot fail. A reload drafts every pool before it commits any.
+//! A step is planned first, so that its memory can be checked. It is then drafted, which can fail
+//! and which no request notices, and then committed, which cannot fail. A reload drafts every pool
+//! before it commits any.
 
 mod address;
 mod drains;
+mod plan;
 
-use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
@@ -16,6 +17,7 @@ use tracing::{info, warn};
 
 use self::address::AddressChange;
 use self::drains::AbsentDrains;
+pub use self::plan::{Build, Plan};
 use super::pool::{Live, Peer};
 use super::prober::Prober;
 use super::{Backend, Seat, Snapshot};
@@ -66,15 +68,10 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub async fn new(name: &str, mut inputs: Inputs, old: Option<&Roster>) -> Result<Self, String> {
-        let mut backends = inputs.answers.backends(&inputs.config);
-        let absent_drains = carry_drains(&mut inputs, &backends, old);
-        for backend in backends.iter_mut().filter(|backend| inputs.drained.contains(backend.name()))
-        {
-            backend.weight.0 = 0;
-        }
-        let members = inputs.config.members(&backends).into();
-        let placement = place(&inputs.config, &members, old).await?;
+    pub async fn new(name: &str, plan: Plan, old: Option<&Roster>) -> Result<Self, String> {
+        let Plan { inputs, backends, absent_drains, build } = plan;
+        let members = build.members.clone();
+        let placement = build.place().await?;
         let live = match old {
             Some(old) => old.live.clone(),
             None => {
@@ -205,48 +202,6 @@ impl Draft {
         }
         roster
     }
-}
-
-/// Leaves in `inputs.drained` the drains that apply to these backends, and returns those that wait.
-fn carry_drains(
-    inputs: &mut Inputs,
-    backends: &[config::Backend],
-    old: Option<&Roster>,
-) -> AbsentDrains {
-    let mut absent = old.map(|old| old.absent_drains.clone()).unwrap_or_default();
-    if inputs.drained.is_empty() && absent.is_empty() {
-        return absent;
-    }
-    let members: HashSet<&str> = backends.iter().map(config::Backend::name).collect();
-    let listed = OnceCell::<HashSet<&str>>::new();
-    let was_discovered = |name: &str| {
-        let file = old.iter().flat_map(|old| &old.inputs.config.backends);
-        !listed.get_or_init(|| file.map(config::Backend::name).collect()).contains(name)
-    };
-    absent.update(&mut inputs.drained, |name| members.contains(name), was_discovered, Time::now());
-    if inputs.config.discovery.is_some() { absent } else { AbsentDrains::default() }
-}
-
-/// Places the members on another thread, and only if the last placement will not do.
-async fn place(
-    config: &Arc<config::Pool>,
-    members: &Arc<[Member]>,
-    old: Option<&Roster>,
-) -> Result<Arc<Placement>, String> {
-    let earlier = old.map(|old| old.live.snapshot.load().placement.clone());
-    let recipe = |config: &config::Pool| (config.scheme(), config.spread_zones);
-    if let Some((old, earlier)) = old.zip(earlier.as_ref())
-        && recipe(&old.inputs.config) == recipe(config)
-        && old.members == *members
-    {
-        return Ok(earlier.clone());
-    }
-    let (config, members) = (config.clone(), members.clone());
-    let built =
-        tokio::task::spawn_blocking(move || config.place_after(earlier.as_deref(), &members))
-            .await
-            .map_err(|error| error.to_string())?;
-    built.map(Arc::new).map_err(|error| error.to_string())
 }
 
 /// Outlasts the picks that still read a replaced snapshot, so that no worker has to free its tables.

@@ -4,6 +4,7 @@
 //! absent finds just what it would in a ring that was built without them, and a drain or its undoing
 //! needs no new ring.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -61,23 +62,74 @@ pub(super) struct SharedRing {
     searched: Option<Arc<Subset>>,
 }
 
-impl SharedRing {
-    /// Builds only what `earlier` cannot supply. `None` if there would be no point to keep.
-    pub fn new(vnodes: u32, members: &[Member], earlier: Option<&Self>) -> Option<Self> {
+/// What a new [`SharedRing`] keeps of an earlier one, and what it builds.
+struct Plan<'a> {
+    all: Source<'a>,
+    /// `None` if searches go through `all`.
+    searched: Option<Source<'a>>,
+}
+
+enum Source<'a> {
+    Kept(&'a Arc<Points>),
+    Built(Cow<'a, [Member]>),
+}
+
+impl<'a> Plan<'a> {
+    fn new(vnodes: u32, members: &'a [Member], earlier: Option<&'a SharedRing>) -> Self {
         let earlier = earlier.filter(|earlier| earlier.all.vnodes == vnodes);
         let all = match earlier.map(|earlier| &earlier.all) {
-            Some(all) if all.covers(members) && !all.is_mostly_unlisted(members) => all.clone(),
-            Some(all) => Points::new(vnodes, &all.with_drained(members))?,
-            None => Points::new(vnodes, members)?,
+            Some(all) if all.covers(members) && !all.is_mostly_unlisted(members) => {
+                Source::Kept(all)
+            }
+            Some(all) => Source::Built(all.with_drained(members).into()),
+            None => Source::Built(members.into()),
         };
-        let weight = total_weight(members);
+        let most_weight = total_weight(members) * MAX_SKIPPED;
+        let searched = (all.weight() > most_weight).then(|| {
+            let last = earlier.and_then(|earlier| Some(&earlier.searched.as_ref()?.points));
+            last.filter(|points| points.weight <= most_weight && points.covers(members))
+                .map_or(Source::Built(members.into()), Source::Kept)
+        });
+        Self { all, searched }
+    }
+}
+
+impl Source<'_> {
+    fn weight(&self) -> u64 {
+        match self {
+            Self::Kept(points) => points.weight,
+            Self::Built(members) => total_weight(members),
+        }
+    }
+
+    fn points(self, vnodes: u32) -> Option<Arc<Points>> {
+        match self {
+            Self::Kept(points) => Some(points.clone()),
+            Self::Built(members) => Points::new(vnodes, &members),
+        }
+    }
+}
+
+impl SharedRing {
+    /// The members of each ring that [`Self::new`] would build, in its order.
+    pub fn to_build<'a>(
+        vnodes: u32,
+        members: &'a [Member],
+        earlier: Option<&'a Self>,
+    ) -> impl Iterator<Item = Cow<'a, [Member]>> {
+        let Plan { all, searched } = Plan::new(vnodes, members, earlier);
+        [Some(all), searched].into_iter().filter_map(|source| match source? {
+            Source::Kept(_) => None,
+            Source::Built(members) => Some(members),
+        })
+    }
+
+    /// Builds only what `earlier` cannot supply. `None` if there would be no point to keep.
+    pub fn new(vnodes: u32, members: &[Member], earlier: Option<&Self>) -> Option<Self> {
+        let plan = Plan::new(vnodes, members, earlier);
+        let all = plan.all.points(vnodes)?;
+        let points = plan.searched.map_or_else(|| Some(all.clone()), |own| own.points(vnodes));
         let last = earlier.and_then(|earlier| earlier.searched.as_deref());
-        let points = [Some(&all), last.map(|last| &last.points)]
-            .into_iter()
-            .flatten()
-            .find(|points| points.weight <= weight * MAX_SKIPPED && points.covers(members))
-            .cloned()
-            .or_else(|| Points::new(vnodes, members));
         Some(Self {
             owners: members.iter().map(|member| all.owner(member)).collect(),
             all,

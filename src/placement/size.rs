@@ -2,7 +2,8 @@
 
 use super::compat::{envoy, haproxy, ketama, nginx, varnish};
 use super::member::{Active, Index};
-use super::{Member, Scheme, ring, slots};
+use super::shared_ring::SharedRing;
+use super::{Member, Placement, Scheme, ring, slots};
 
 /// A member's share, score and name, which every scheme keeps beside its table.
 const BYTES_PER_MEMBER: u64 = 192;
@@ -14,6 +15,19 @@ pub(crate) struct TableBytes {
     pub kept: u64,
     /// The most that is in use while it is built, which includes what is kept.
     pub peak: u64,
+}
+
+impl Placement {
+    /// The tables that [`Placement::after`] would build, in its order.
+    pub(crate) fn bytes_after(
+        earlier: Option<&Self>,
+        scheme: Scheme,
+        members: &[Member],
+    ) -> Vec<TableBytes> {
+        let Scheme::Ring { vnodes } = scheme else { return vec![scheme.table_bytes(members)] };
+        let earlier = earlier.and_then(|earlier| earlier.ring.as_ref());
+        SharedRing::to_build(vnodes, members, earlier).map(|all| scheme.table_bytes(&all)).collect()
+    }
 }
 
 impl Scheme {

@@ -267,3 +267,25 @@ fn a_ring_is_given_up_when_most_of_its_members_have_left_the_list() {
     };
     assert_eq!([10, 9].map(shares), [true, false]);
 }
+
+#[test]
+fn the_estimate_for_a_change_of_a_ring_follows_what_is_built() {
+    // Far less than the points of one unit of weight take.
+    const SLACK: u64 = 8 << 10;
+    let (scheme, mut rng) = (Scheme::Ring { vnodes: 1024 }, fastrand::Rng::with_seed(11));
+    let mut placement = Placement::new(scheme, &[]).unwrap();
+    for step in 0..100 {
+        let member = |n| {
+            let usual = if n < 2 { 40 } else { 1 };
+            Member::new(format!("m{n}"), [0, 0, 0, usual, usual, usual + 1][rng.usize(..6)])
+        };
+        let members: Vec<_> = (0..4 + step % 7 / 6).map(member).collect();
+        let tables = Placement::bytes_after(Some(&placement), scheme, &members);
+        let estimate: u64 = tables.iter().map(|table| table.kept).sum();
+        let mut next = None;
+        let build = || next = Placement::after(Some(&placement), scheme, &members).ok();
+        let built = allocation_counter::measure(build).bytes_current as u64;
+        assert!(built.abs_diff(estimate) < SLACK, "step {step}: {built} bytes, not {estimate}");
+        placement = next.unwrap();
+    }
+}

@@ -64,3 +64,33 @@ async fn a_start_that_cannot_fit_fails_with_the_figure_and_check_foresees_it() {
         assert!(stderr.contains("needs 65") && stderr.contains("488.3 MiB"), "{stderr}");
     }
 }
+
+/// With less room than the allocator would reserve at once, so that small tables reach the limit.
+#[cfg(target_os = "linux")]
+async fn within_megabytes(limit: u32, settings: &str) -> Limpet {
+    let scratch = Scratch::new();
+    scratch.write("limpet.yaml", Limpet::file(&format!("workers: 1\n{settings}")));
+    let setup = format!("ulimit -d {}", limit << 10);
+    let command = scratch.command_after(&setup, "run -c limpet.yaml");
+    Limpet::spawn(scratch, command).await
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_drain_whose_table_does_not_fit_beside_those_of_a_warm_up_is_refused() {
+    let backends = Backend::several(17);
+    let settings = pool("compat: nginx, warm-up: 1h", &backends);
+    let limpet = within_megabytes(100, &settings.replace("{name", "{weight: 200, name")).await;
+    for backend in &backends[1..] {
+        let path = format!("/p/backends/{}", backend.name);
+        let answer = limpet.call(&format!("PUT /api/pools{path}/drain"), &[]).await;
+        if answer.status != 200 {
+            assert_eq!(answer.status, 409);
+            assert!(answer.text().contains("more memory"), "{}", answer.text());
+            assert_eq!(limpet.api(&path).await["state"], "up");
+            assert_eq!(limpet.get("/").await.status, 200);
+            return;
+        }
+    }
+    panic!("every drain fitted, so the limit is too high for this test");
+}

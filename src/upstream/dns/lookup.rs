@@ -35,6 +35,8 @@ pub struct Lookup<'a> {
     /// Empty for the machine's own.
     nameservers: &'a [SocketAddr],
     lane: Lane,
+    /// The servers that were last asked. Holding them keeps what is known of them over a reload.
+    servers: Option<Rc<Servers>>,
 }
 
 pub struct Found<T> {
@@ -55,7 +57,7 @@ impl Default for Resolver {
 
 impl Resolver {
     pub(super) fn lookup<'a>(&'a self, name: &'a str, nameservers: &'a [SocketAddr]) -> Lookup<'a> {
-        Lookup { resolver: self, name, nameservers, lane: Lane::Usual }
+        Lookup { resolver: self, name, nameservers, lane: Lane::Usual, servers: None }
     }
 
     /// Prepares for a new config, which is to see the machine's files as they are now.
@@ -183,7 +185,7 @@ impl Lookup<'_> {
                 (self.nameservers, options, vec![self.name.trim_end_matches('.').to_owned()])
             }
         };
-        let servers = self.resolver.servers(addresses);
+        let servers = self.servers.insert(self.resolver.servers(addresses)).clone();
         let _turn = servers.turn(self.lane).await;
         let start = Instant::now();
         let mut outcome = Ok(None);

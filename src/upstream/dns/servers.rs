@@ -1,17 +1,20 @@
 //! Asks a list of name servers in order, without letting a dead one slow every look-up.
 //!
 //! Servers may disagree, as when only the first knows the private names, so the order is never
-//! changed. A server that has fallen silent is only waited for less.
+//! changed. A server that has fallen silent is only waited for less. A dead name must not pass for a
+//! dead server, so while an answer is overdue the server is also asked for a name that it knew.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::exchange::{Exchange, Failure, Reply};
 use super::resolv_conf::Options;
@@ -27,6 +30,9 @@ const SHORT_WAIT: Duration = Duration::from_millis(250);
 const LATENCY_MARGIN: u32 = 4;
 /// For this long a silent server is not asked at all, if look-ups are queueing because of it.
 const SKIP: Duration = Duration::from_secs(1);
+
+/// An answer is overdue after one in so many parts of the wait. The rest is left for the check.
+const OVERDUE_DIVISOR: u32 = 4;
 
 /// Names that time out have turns of their own, so that they cannot keep the others waiting.
 #[derive(Clone, Copy)]
@@ -54,6 +60,9 @@ pub struct Servers {
 struct Server {
     address: SocketAddr,
     liveness: Cell<Liveness>,
+    /// The last two names that it answered, newest first. One of them is not the overdue one.
+    known: RefCell<VecDeque<(Name, RecordType)>>,
+    last_check: Cell<Option<Instant>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -66,7 +75,12 @@ struct Liveness {
 
 impl Servers {
     pub fn new(addresses: &[SocketAddr], sockets: Rc<Semaphore>) -> Self {
-        let server = |&address| Server { address, liveness: Cell::default() };
+        let server = |&address| Server {
+            address,
+            liveness: Cell::default(),
+            known: RefCell::default(),
+            last_check: Cell::default(),
+        };
         Self {
             list: addresses.iter().map(server).collect(),
             usual_turns: Semaphore::new(USUAL_TURNS),
@@ -127,7 +141,11 @@ impl Servers {
         kind: RecordType,
     ) -> Result<Reply, Failure> {
         let sent = Instant::now();
-        let outcome = exchange.ask(name, kind).await;
+        let mut asking = pin!(exchange.ask(name, kind));
+        let outcome = tokio::select! {
+            outcome = &mut asking => outcome,
+            () = self.check_when_overdue(server, exchange, name, sent) => asking.await,
+        };
         let (mut liveness, now) = (server.liveness.get(), Instant::now());
         match outcome {
             Err(Failure::Silent) => {
@@ -135,10 +153,51 @@ impl Servers {
                 liveness.missed(sent, now, is_queueing);
             }
             Err(Failure::Io(_)) => {}
-            _ => liveness.answered(sent, now),
+            _ => {
+                liveness.answered(sent, now);
+                server.remember(name, kind);
+            }
         }
         server.liveness.set(liveness);
         outcome
+    }
+
+    /// Finds out whether the server is alive, unless something since `sent` has shown it or will.
+    async fn check_when_overdue(
+        &self,
+        server: &Server,
+        exchange: &Exchange<'_>,
+        overdue: &Name,
+        sent: Instant,
+    ) {
+        // The last server always gets the full wait, so its silence decides nothing.
+        if self.list.last().is_some_and(|last| std::ptr::eq(last, server)) {
+            return;
+        }
+        sleep(exchange.wait / OVERDUE_DIVISOR).await;
+        if server.liveness.get().last_answer.max(server.last_check.get()) >= Some(sent) {
+            return;
+        }
+        let other = server.known.borrow().iter().find(|(name, _)| name != overdue).cloned();
+        let (Some((name, kind)), Ok(_socket)) = (other, self.sockets.try_acquire()) else { return };
+        let start = Instant::now();
+        server.last_check.set(Some(start));
+        let outcome = Box::pin(exchange.ask(&name, kind)).await;
+        if !matches!(outcome, Err(Failure::Silent | Failure::Io(_))) {
+            let mut liveness = server.liveness.get();
+            liveness.answered(start, Instant::now());
+            server.liveness.set(liveness);
+        }
+    }
+}
+
+impl Server {
+    fn remember(&self, name: &Name, kind: RecordType) {
+        let mut known = self.known.borrow_mut();
+        if known.front().is_none_or(|(last, _)| last != name) {
+            known.truncate(1);
+            known.push_front((name.clone(), kind));
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! When names are asked for, and what dead names and servers cost.
 
 use super::*;
+use crate::harness::nameserver::Quirks;
 
 fn hosts(count: usize) -> Vec<String> {
     (0..count).map(|n| format!("cache-{n}.test")).collect()
@@ -88,4 +89,26 @@ async fn a_start_does_not_wait_for_every_silent_name_and_they_resolve_later() {
     silent.set(all_on_loopback(&hosts));
     until("the last pool resolves", async || limpet.api("/a19").await["dns_stale"].is_null()).await;
     assert_eq!(limpet.send("GET /", &[("host", "late.test")]).await.backend(), "b0");
+}
+
+#[tokio::test]
+async fn a_dead_name_does_not_shorten_the_wait_for_a_first_server_that_is_alive() {
+    let records = [("a.test", LOOPBACK), ("b.test", LOOPBACK), ("dead.test", Record::Silence)];
+    let first = Nameserver::start(zone(records)).await;
+    let second = Nameserver::start(zone([("b.test", Record::A([127, 0, 0, 2]))])).await;
+    let file = |more: &str| {
+        format!(
+            "resolver: {{nameservers: ['{}', '{}'], refresh: 1h}}\nroutes: [{{pool: q}}]\n\
+             pools: {{q: {{backends: 'a.test:1'}}, {more}}}",
+            first.address, second.address
+        )
+    };
+    let limpet = Limpet::start(&file("")).await;
+    // This reload lasts until the dead name has timed out, and nothing else is due meanwhile.
+    let dead = "dead: {backends: 'dead.test:1'}";
+    assert_eq!(limpet.reload(&file(dead)).await.status, 200);
+    first.set_quirks(Quirks { delay: ms(400), ..Quirks::default() });
+    let slow = format!("{dead}, p: {{discovery: {{dns: 'b.test:1'}}}}");
+    assert_eq!(limpet.reload(&file(&slow)).await.status, 200);
+    assert_eq!(members(&limpet).await, ["127.0.0.1:1"]);
 }

@@ -21,6 +21,7 @@ use crate::config::HealthCheck;
 use crate::net::Task;
 use crate::upstream::probe;
 use pacer::{Pace, Pacer, PoolLines};
+use rate::ProberId;
 
 /// Each wait is the interval give or take this much, so that probes and proxies drift apart.
 const JITTER: f64 = 0.1;
@@ -110,7 +111,8 @@ impl Probing {
             let maybe_lost = self.maybe_lost.take();
             if matches!(result, Some(Ok(()))) {
                 self.pacer.passed(timing.elapsed);
-                maybe_lost.into_iter().for_each(|began| self.pacer.lost(began));
+                let id = ProberId(Arc::as_ptr(&self.backend).addr());
+                maybe_lost.into_iter().for_each(|began| self.pacer.lost(id, began));
             }
             if !matches!(result, Some(Err(_))) || !timing.may_have_timed_out(limit) {
                 self.pace = Pace::Prompt;

@@ -18,7 +18,7 @@ use std::time::Duration;
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::rate::Rate;
+use super::rate::{ProberId, Rate};
 
 /// Below the 128 connections that the smallest common listen queue holds.
 const SLOTS: usize = 100;
@@ -95,8 +95,8 @@ impl Pacer {
     }
 
     /// Notes that a probe which began then timed out, although its backend was well.
-    pub fn lost(&self, began: Instant) {
-        self.rate.borrow_mut().lost(began, Instant::now());
+    pub fn lost(&self, prober: ProberId, began: Instant) {
+        self.rate.borrow_mut().lost(prober, began, Instant::now());
     }
 
     /// Whether probes have lately been lost.

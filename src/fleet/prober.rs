@@ -70,7 +70,7 @@ impl Prober {
             shared: Shared::of(&backend.peer.pool),
             pacer: PACER.with(Rc::clone),
             check: check.clone(),
-            pace: Pace::Prompt,
+            pace: Pace::First,
             maybe_lost: None,
             backend,
             live,

@@ -46,6 +46,8 @@ pub struct Pacer {
 /// A pool's probes line up here, and only the first of each line waits at the pacer.
 #[derive(Default)]
 pub struct PoolLines {
+    /// Later probes come here one at a time from `prompt`, so first probes overtake the rest.
+    first: Mutex<()>,
     prompt: Mutex<()>,
     slow: Mutex<()>,
 }
@@ -53,6 +55,8 @@ pub struct PoolLines {
 /// How the backend is expected to answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pace {
+    /// It has not been probed yet, and is taken to be prompt.
+    First,
     Prompt,
     Slow,
 }
@@ -80,8 +84,9 @@ impl Pacer {
     }
 
     pub async fn turn(&self, lines: &PoolLines, pace: Pace) -> Turn<'_> {
-        let (_first, slow, slots) = match pace {
-            Pace::Prompt => (lines.prompt.lock().await, None, &self.slots),
+        let _prompt = if pace == Pace::Prompt { Some(lines.prompt.lock().await) } else { None };
+        let (_head, slow, slots) = match pace {
+            Pace::First | Pace::Prompt => (lines.first.lock().await, None, &self.slots),
             Pace::Slow => {
                 (lines.slow.lock().await, Some(acquire(&self.slow).await), &self.slots_for_slow)
             }
@@ -206,6 +211,17 @@ mod tests {
         let (_, took) =
             tokio::join!(stage.round(&large, 10_000, ms(10)), stage.round(&small, 3, ms(10)));
         assert!(took < ms(50), "{took:?}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_first_probe_does_not_wait_for_the_round_of_its_pool() {
+        let (stage, lines, start) = (Stage::new(1 << 20), PoolLines::default(), Instant::now());
+        let newcomer = async {
+            sleep(ms(1)).await;
+            stage.pacer.turn(&lines, Pace::First).await.start - start
+        };
+        let (_, waited) = tokio::join!(stage.round(&lines, 4000, ms(50)), newcomer);
+        assert!(waited < ms(100), "{waited:?}");
     }
 
     #[tokio::test(start_paused = true)]

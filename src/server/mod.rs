@@ -48,6 +48,8 @@ use threads::Workers;
 
 /// The longest wait for the access log's last lines.
 const LOG_FLUSH: Duration = Duration::from_secs(2);
+/// The same after a second signal. It is enough for a log that is not blocked.
+const URGENT_LOG_FLUSH: Duration = Duration::from_millis(100);
 
 pub struct Server {
     pub addresses: Vec<SocketAddr>,
@@ -134,15 +136,16 @@ impl Server {
             workers.stop().await;
             until(is_idle, state.config.timeouts.shutdown.0).await;
         };
-        if !is_urgent {
-            tokio::select! { () = drained => {}, () = stop.next() => {} }
-        }
+        let is_urgent =
+            is_urgent || tokio::select! { () = drained => false, () = stop.next() => true };
         recipients().for_each(|pool| pool.log_what_is_owed());
         match state.metrics.connections.get() {
             0 => info!("stopped"),
             connections => warn!(connections, "stopped with connections still open"),
         }
-        until(|| state.access_log.as_ref().is_none_or(|log| log.is_flushed()), LOG_FLUSH).await;
+        let is_flushed = || state.access_log.as_ref().is_none_or(|log| log.is_flushed());
+        let flushed = until(is_flushed, if is_urgent { URGENT_LOG_FLUSH } else { LOG_FLUSH });
+        tokio::select! { () = flushed => {}, () = stop.next() => {} }
     }
 }
 

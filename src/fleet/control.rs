@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use tokio::sync::Mutex;
-use tracing::{error, info, warn};
+use tracing::{debug, error, info, warn};
 
 use super::discovery::{Discovery, FirstRound};
 use super::roster::{Draft, Inputs, Plan, Roster, retire};
@@ -42,6 +42,11 @@ pub enum DrainError {
     Refused(String),
 }
 
+/// A reload that was refused over DNS or memory, so that the same files may apply later.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct NotYet(config::Error);
+
 impl Control {
     pub async fn start(checked: Checked, metrics: ProcessMetrics) -> Result<Rc<Self>> {
         let (path, mut pools) = (checked.source.path.clone(), Pools::default());
@@ -56,7 +61,21 @@ impl Control {
 
     /// Applies all of the file or none of it. The outcome is logged and counted.
     pub async fn reload(self: &Rc<Self>) -> Result<()> {
-        let result = self.try_reload().await;
+        self.report(self.try_reload().await)
+    }
+
+    /// Follows a reload that ended in [`NotYet`]. Ending so again is no news, and is not counted.
+    pub async fn retry_reload(self: &Rc<Self>) -> Result<()> {
+        match self.try_reload().await {
+            Err(cause) if cause.is::<NotYet>() => {
+                debug!(cause = cause.to_string(), "reload is still refused");
+                Err(cause)
+            }
+            result => self.report(result),
+        }
+    }
+
+    fn report(&self, result: Result<()>) -> Result<()> {
         self.fleet.state.load().metrics.reloaded(result.is_ok());
         match &result {
             Ok(()) => info!("config reloaded"),
@@ -165,13 +184,14 @@ impl Pools {
         let mut plans = Vec::new();
         for ((name, pool), transport) in config.pools.iter().zip(transports) {
             let roster = self.rosters.get(&name.0);
-            let answers = round.answers(name, pool, roster).map_err(|cause| refuse(name, cause))?;
+            let answers =
+                round.answers(name, pool, roster).map_err(|cause| NotYet(refuse(name, cause)))?;
             let drained = roster.map(|roster| roster.inputs.drained.clone()).unwrap_or_default();
             let inputs = Inputs { config: pool.clone().into(), transport, answers, drained };
             plans.push(Plan::new(inputs, roster));
         }
         let room = memory::afford(&plans).await;
-        room.map_err(|cause| source.error(Problem::new(&[&"pools"], cause)))?;
+        room.map_err(|cause| NotYet(source.error(Problem::new(&[&"pools"], cause))))?;
         let mut drafts = Vec::new();
         for (name, plan) in config.pools.keys().zip(plans) {
             let draft = Draft::new(name, plan, self.rosters.get(&name.0)).await;

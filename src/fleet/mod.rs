@@ -16,7 +16,7 @@ mod state;
 mod waiting;
 
 pub use admission::{Admission, queue_for_room};
-pub use control::{Control, DrainError};
+pub use control::{Control, DrainError, NotYet};
 pub use ejection::{blame, body_was_cut};
 pub use local::{LocalState, StateCache};
 pub use memory::MemoryNeed;

@@ -2,17 +2,22 @@
 //!
 //! It looks the paths up afresh each time, so a rename or a swapped symlink is a change like any other.
 //! The names are those in the file, whether or not that could be applied, so a reload that failed for
-//! want of another file is tried again when that one changes, and at no other time.
+//! want of another file is tried again when that one changes. One that was refused over DNS or memory
+//! is tried again after a while, since no file shows when that has passed.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
+use crate::clock::Time;
 use crate::config::{self, Config, Loaded};
-use crate::fleet::Control;
+use crate::fleet::{Control, NotYet};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// The wait before a refused reload is tried again doubles from the first of these to the second.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub struct FileWatch {
     paths: Paths,
@@ -67,6 +72,7 @@ impl FileWatch {
         let Self { mut paths, mut tried } = self;
         let mut last = tried.clone();
         let mut has_failed = false;
+        let (mut pause, mut retry_at) = (FIRST_PAUSE, Time::NEVER);
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
             // On a network mount that hangs, even a look at a file can take for ever.
@@ -78,8 +84,13 @@ impl FileWatch {
                 || now.named != tried.named
                 || (has_failed && now.log != tried.log);
             // Only once it has stopped changing: a file may be caught half written.
-            if has_changed && now == last {
-                has_failed = control.reload().await.is_err();
+            if now == last && (has_changed || retry_at <= Time::now()) {
+                let result =
+                    if has_changed { control.reload().await } else { control.retry_reload().await };
+                has_failed = result.is_err();
+                pause = if has_changed { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+                let may_pass = result.is_err_and(|cause| cause.is::<NotYet>());
+                retry_at = if may_pass { Time::now() + pause } else { Time::NEVER };
                 tried = now.clone();
             }
             last = now;

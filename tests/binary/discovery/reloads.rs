@@ -77,3 +77,18 @@ async fn srv_targets_that_a_reload_inherits_are_still_looked_up() {
     assert_eq!(limpet.get("/").await.backend(), "old");
     until("the target is asked for", async || server.asked("a.test") > 3).await;
 }
+
+#[tokio::test]
+async fn a_watched_file_applies_once_its_name_resolves_and_its_refusal_is_logged_once() {
+    let server = Nameserver::start(zone([("a.test", LOOPBACK)])).await;
+    let with = |name| file(&server, &format!("discovery: {{dns: '{name}'}}"));
+    let limpet = Limpet::start_in(Scratch::new(), &with("a.test:1"), "--watch").await;
+    limpet.scratch.write("limpet.yaml", Limpet::file(&with("b.test:2")));
+    limpet.reaches("reloads_total", 1).await;
+    let asked = server.asked("b.test");
+    until("it is tried again", async || server.asked("b.test") > asked).await;
+    server.set(zone([("a.test", LOOPBACK), ("b.test", LOOPBACK)]));
+    until("it is applied", async || members(&limpet).await == ["127.0.0.1:2"]).await;
+    assert_eq!(limpet.series("reloads_total").await, [1.0, 1.0]);
+    assert_eq!(limpet.events("reload failed; the old config stays").len(), 1);
+}

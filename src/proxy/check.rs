@@ -169,7 +169,7 @@ impl Survey {
 
 /// NTLM and Negotiate authenticate a connection (RFC 4559, section 6): the server takes every later
 /// request on it for the same user's, without credentials.
-fn signs_in_a_connection(credentials: &[u8]) -> bool {
+pub fn signs_in_a_connection(credentials: &[u8]) -> bool {
     // "Nego" also stands for Nego2.
     ["ntlm", "nego", "kerberos"].iter().any(|scheme| {
         credentials

@@ -32,6 +32,7 @@ use http::Response;
 use tower::{Service, ServiceBuilder};
 
 pub use broadcast::is_broadcast_anywhere;
+pub use check::signs_in_a_connection;
 pub use client::Client;
 pub use error::ErrorType;
 pub use reply::{Reply, Tunnel};

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
+use http::header::WWW_AUTHENTICATE;
 use http::header::{CONNECTION, EXPECT, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body;
@@ -17,7 +18,7 @@ use super::request_body::RequestBody;
 use super::response_body::ResponseBody;
 use super::stream_watch::StreamProgress;
 use crate::clock::Time;
-use crate::proxy::{Proxy, Received, Reply, is_broadcast_anywhere};
+use crate::proxy::{Proxy, Received, Reply, is_broadcast_anywhere, signs_in_a_connection};
 use crate::upstream::UploadSource;
 
 pub struct Service<P> {
@@ -122,6 +123,16 @@ fn is_bulk(reply: &Reply, connection: &Connection) -> bool {
         && !connection.stream.borrow().is_tls()
 }
 
+/// Whether it has a challenge that must be answered on this connection. One that only names its
+/// scheme begins a sign-in, which the client may as well do on a new connection.
+fn continues_a_sign_in(response: &Response<Reply>) -> bool {
+    let lines = response.headers().get_all(WWW_AUTHENTICATE).into_iter();
+    let challenges = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    response.status() == StatusCode::UNAUTHORIZED
+        && (challenges.map(<[u8]>::trim_ascii))
+            .any(|challenge| signs_in_a_connection(challenge) && challenge.contains(&b' '))
+}
+
 /// Decides what becomes of an HTTP/1 connection after this response, and tells the client.
 #[inline]
 fn settle_connection(
@@ -154,6 +165,7 @@ fn settle_connection(
         || (sequence.leftover() == Leftover::Fatal && !status.is_success())
         || (may_retire
             && !is_uploading
+            && !continues_a_sign_in(response)
             && connection.activity.borrow_mut().retire_with_response(Time::now()));
     if is_last {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

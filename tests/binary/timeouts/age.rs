@@ -122,3 +122,23 @@ async fn a_tunnel_outlives_the_age() {
     raw.write("still there").await;
     assert_eq!(raw.read_until("there").await, "still there");
 }
+
+#[tokio::test]
+async fn a_challenge_that_must_be_answered_on_its_connection_does_not_end_that() {
+    let address = raw_backend(|mut raw, _| async move {
+        while let Some(head) = raw.next_head().await {
+            let challenge = head.lines().find_map(|line| line.strip_prefix("x-challenge: "));
+            let fields = format!("www-authenticate: {}\r\ncontent-length: 0", challenge.unwrap());
+            raw.offer(format!("HTTP/1.1 401 Unauthorized\r\n{fields}\r\n\r\n")).await;
+        }
+    });
+    let limpet = before(address, AGE).await;
+    let mut client = Client::connect(limpet.address, Version::H1).await;
+    sleep(PAST_THE_AGE).await;
+    for (challenge, connection) in
+        [("NTLM abcd", ""), ("Basic realm=a, Negotiate abcd", ""), ("Negotiate, NTLM", "close")]
+    {
+        let answer = client.send(request("GET /", &[("x-challenge", challenge)])).await;
+        assert_eq!(answer.field("connection"), connection, "{challenge}");
+    }
+}

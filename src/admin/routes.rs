@@ -115,7 +115,11 @@ async fn in_pool(
                 let snapshot = state.pools[place].live.snapshot.load();
                 snapshot.seat(backend).inspect(|seat| seat.backend.forget_purges());
             } else if let [_, _, "drain"] = path {
-                match control.set_drained(name, backend, request.method == Method::PUT).await {
+                let drained = request.method == Method::PUT;
+                if !drained && control.cancel_absent_drain(name, backend).await {
+                    return json(StatusCode::OK, &json!({"name": backend, "state": "absent"}));
+                }
+                match control.set_drained(name, backend, drained).await {
                     Ok(()) | Err(DrainError::Unknown) => {}
                     Err(cause) => return error(StatusCode::CONFLICT, cause),
                 }

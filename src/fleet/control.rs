@@ -105,6 +105,13 @@ impl Control {
         change(pool, roster, inputs).await.map_err(DrainError::Refused)
     }
 
+    /// Says whether a drain was being kept for this backend while it is out of DNS.
+    pub async fn cancel_absent_drain(&self, pool: &str, backend: &str) -> bool {
+        let mut pools = self.pools.lock().await;
+        let roster = pools.rosters.get_mut(pool);
+        roster.is_some_and(|roster| roster.absent_drains.cancel(backend, Time::now()))
+    }
+
     /// Gives a pool what DNS now says of it.
     pub(super) async fn set_answers(&self, pool: &str, answers: Answers) -> Result<(), String> {
         let mut pools = self.pools.lock().await;

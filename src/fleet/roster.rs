@@ -51,7 +51,7 @@ pub struct Roster {
     backends: Vec<config::Backend>,
     /// The same, as the placement was given them.
     members: Arc<[Member]>,
-    absent_drains: AbsentDrains,
+    pub absent_drains: AbsentDrains,
     /// Includes backends that have left with requests still open, whose counts go on if they return.
     known: HashMap<String, Weak<Backend>>,
     probers: HashMap<String, Rc<Prober>>,

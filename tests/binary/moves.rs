@@ -256,7 +256,8 @@ async fn a_new_address_is_probed_at_once_and_that_probe_decides() {
 }
 
 #[tokio::test]
-async fn a_drained_srv_target_returns_drained_and_one_that_left_the_file_does_not() {
+async fn a_drained_srv_target_returns_drained_unless_undrained_and_one_that_left_the_file_does_not()
+{
     let backends = Backend::several(2);
     let zone = |backends: &[Backend]| {
         let records = backends.iter().flat_map(|backend| {
@@ -287,6 +288,16 @@ async fn a_drained_srv_target_returns_drained_and_one_that_left_the_file_does_no
     assert_eq!(state(&limpet, "listed").await, "up");
     drain(&limpet, "DELETE", &target).await;
     assert_eq!(state(&limpet, &target).await, "up");
+
+    drain(&limpet, "PUT", &target).await;
+    server.set(zone(&backends[..1]));
+    until("it has left again", async || limpet.series("backend_up").await.len() == 2).await;
+    drain(&limpet, "DELETE", &target).await;
+    let again = limpet.call(&format!("DELETE /api/pools/p/backends/{target}/drain"), &[]).await;
+    assert_eq!(again.status, 404);
+    server.set(zone(&backends));
+    until("it is back again", async || limpet.series("backend_up").await.len() == 3).await;
+    limpet.wait_for(&target, "up").await;
 }
 
 #[cfg(target_os = "linux")]

@@ -19,6 +19,11 @@ impl AbsentDrains {
         self.0.is_empty()
     }
 
+    /// Says whether a drain was being kept for this backend.
+    pub fn cancel(&mut self, name: &str, now: Time) -> bool {
+        self.0.remove(name).is_some_and(|left| now.since(left) <= MEMORY)
+    }
+
     /// Brings `drained` in line with a new membership: those that have left come out of it, and
     /// those that are back in time go in again. Only a backend that DNS gave is remembered.
     pub fn update(

@@ -129,6 +129,11 @@ const POOL_FAMILIES: &[Family<PoolFigures>] = &[
         "Requests for hot keys that were spread away from their home.",
         |pool, series| series.count(&pool.counters.spread),
     ),
+    Family::gauge(
+        "limpet_pool_waiting",
+        "Requests that are waiting for room on a backend.",
+        |pool, series| series.value(pool.counters.waiting() as f64),
+    ),
     Family::counter(
         "limpet_pool_waits_total",
         "Waits for room on a backend, by how each ended.",

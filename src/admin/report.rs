@@ -40,6 +40,7 @@ fn pool_object(pool: &Pool) -> Parts {
         "hash_balance_floor": snapshot.rules.floor,
         "overflow": pool.config.overflow_in_force(),
         "spread": counters.spread.get(),
+        "waiting": counters.waiting(),
         "waits": object(counters.waits.labelled()),
         "wait_seconds": counters.wait_time.seconds(),
         "fingerprint": view.fingerprint,
@@ -100,6 +101,8 @@ pub fn lookup(pool: &Pool, text: &[u8]) -> Value {
         .collect();
     let Forecast { serving, is_spread, reach, wait } =
         pool.live.picker(&snapshot, now).forecast(&key);
+    let is_full = serving.is_none() && snapshot.seats.iter().any(|seat| bound.is_usable(seat));
+    let wait = if is_full { pool.config.timeouts.queue.0 } else { wait };
     let why = match serving.as_ref().map(|(_, reason)| reason) {
         Some(_) if is_spread => {
             "it is hot, so it is spread, and this candidate has more room than its home"
@@ -115,6 +118,7 @@ pub fn lookup(pool: &Pool, text: &[u8]) -> Value {
         Some(Reason::WarmUp) => "its turn to move to its home has not come",
         Some(Reason::Replica) => "this replica is less loaded than its home",
         Some(_) => "it is the key's home",
+        None if !wait.is_zero() => "every backend is full; a request would queue for room",
         None => "no backend can take it",
     };
     json!({

@@ -1,11 +1,14 @@
 //! The two ways in which a request may have to wait for its first pick in a pool: for room
 //! on its home under `overflow: sparing`, and for room anywhere under `timeouts.queue`.
 
+use std::future::{pending, poll_fn};
+
 use super::record::milliseconds;
 use super::request::Arrival;
 use crate::balance::{Heat, Refusal, WaitEnd};
 use crate::clock::Time;
 use crate::fleet::{self, Admission, Pick, Pool};
+use crate::upstream::{ClientFault, Upload};
 
 /// Counts a wait when it is dropped, which without `end` means that the client has left.
 struct Wait<'a> {
@@ -23,6 +26,7 @@ pub async fn wait(
     heat: Heat,
     arrival: &Arrival,
 ) -> Result<Pick, Refusal> {
+    pool.live.counters.local().waits_begun.add(1);
     let mut wait = Wait { pool, arrival, since: Time::now(), end: WaitEnd::Left };
     let full = (WaitEnd::Refused, Err(Refusal::Full));
     let (mut end, mut outcome) = match admission {
@@ -36,6 +40,19 @@ pub async fn wait(
     }
     wait.end = end;
     outcome
+}
+
+/// Reads a small body ahead while its request waits, and ends only if that body breaks off. On HTTP/1,
+/// a client's close cannot be seen until its body has been read.
+pub async fn read_ahead(upload: &mut Upload) -> ClientFault {
+    while upload.will_be_kept() {
+        match poll_fn(|cx| upload.poll_data(cx)).await {
+            Ok(Some(_)) => {}
+            Ok(None) => break,
+            Err(fault) => return fault,
+        }
+    }
+    pending().await
 }
 
 impl Drop for Wait<'_> {

@@ -67,7 +67,13 @@ pub fn serve(
                 Admission::Decided(picked) if picked.is_ok() || !may_queue => picked,
                 _ => {
                     let wait = admission::wait(admission, pool, key.as_deref(), heat, arrival);
-                    let picked = Box::pin(wait).await;
+                    let picked = Box::pin(async {
+                        tokio::select! {
+                            picked = wait => Ok(picked),
+                            fault = admission::read_ahead(upload) => Err(Error::Client(fault)),
+                        }
+                    });
+                    let picked = picked.await?;
                     now = Time::now();
                     picked
                 }

@@ -221,11 +221,17 @@ pub struct PoolCounters {
     pub retries_denied: Counter,
     pub dns_failures: Counter,
     pub spread: Counter,
+    pub waits_begun: Counter,
     pub waits: CountersBy<WaitEnd, { WaitEnd::ALL.len() }>,
     pub wait_time: Durations,
 }
 
 impl PoolCounters {
+    /// The requests that are waiting for room now.
+    pub fn waiting(&self) -> u64 {
+        self.waits_begun.get().saturating_sub(self.waits.0.iter().map(Counter::get).sum())
+    }
+
     pub fn waited(&self, end: WaitEnd, time: Duration) {
         self.waits[end].add(1);
         self.wait_time.add(time);
@@ -243,9 +249,24 @@ impl PoolCounters {
 
 impl Counters for PoolCounters {
     fn each(&self) -> impl Iterator<Item = &Counter> {
-        let Self { home, displaced, retries_denied, dns_failures, spread, waits, wait_time } = self;
+        let Self {
+            home,
+            displaced,
+            retries_denied,
+            dns_failures,
+            spread,
+            waits_begun,
+            waits,
+            wait_time,
+        } = self;
         let groups: [&[Counter]; 4] = [&home.0, &displaced.0, &waits.0, &wait_time.buckets];
-        groups.into_iter().flatten().chain([retries_denied, dns_failures, spread, &wait_time.nanos])
+        groups.into_iter().flatten().chain([
+            retries_denied,
+            dns_failures,
+            spread,
+            waits_begun,
+            &wait_time.nanos,
+        ])
     }
 }
 

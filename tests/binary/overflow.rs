@@ -45,7 +45,10 @@ fn file(settings: &str, backends: &[Backend]) -> String {
 /// Does something once a request for the key has begun to wait, and gives the request's answer.
 async fn while_it_waits(limpet: &Limpet, key: &str, meanwhile: impl AsyncFnOnce()) -> Answer {
     let act = async {
-        sleep(ms(30)).await;
+        let has_begun = async || {
+            limpet.total("pool_waiting").await + limpet.total("pool_waits_total").await > 0.0
+        };
+        until("it waits", has_begun).await;
         meanwhile().await
     };
     tokio::join!(limpet.get(key), act).0
@@ -91,10 +94,11 @@ async fn a_cap_that_long_downloads_fill_is_waited_for_only_once() {
 
 #[tokio::test]
 async fn a_client_that_leaves_while_it_waits_costs_no_backend_anything() {
-    for version in [Version::H1, Version::H2] {
+    for (version, body) in [(Version::H1, ""), (Version::H1, "a=1"), (Version::H2, "a=1")] {
         let (limpet, backends, _held, keys) = with_a_full_home("", "hold").await;
         let mut client = Client::connect(limpet.address, version).await;
-        assert!(tokio::time::timeout(ms(50), client.get(&keys[0])).await.is_err());
+        let post = client.send(request(&format!("POST {}", keys[0]), &[]).map(|_| full(body)));
+        assert!(tokio::time::timeout(ms(50), post).await.is_err());
         drop(client);
         limpet.reaches("pool_waits_total left", 1).await;
         backends[0].release();
@@ -166,9 +170,7 @@ async fn the_queue_serves_in_the_order_of_arrival_across_workers_and_skips_those
             queued.push(
                 Raw::send(limpet.address, format!("GET /{n} HTTP/1.1\r\nhost: a\r\n\r\n")).await,
             );
-            limpet.reaches("accepted_total", n + 1).await;
-            // Nothing shows a request that has only begun to wait.
-            sleep(ms(100)).await;
+            limpet.reaches("pool_waiting", n).await;
         }
         drop([queued.remove(3), queued.remove(0)]);
         limpet.reaches("pool_waits_total left", 2).await;
@@ -180,6 +182,24 @@ async fn the_queue_serves_in_the_order_of_arrival_across_workers_and_skips_those
         assert_eq!(order, "/0/2/3/5/6/7/8");
         assert_eq!(limpet.total("pool_waits_total room").await, 6.0);
     }
+}
+
+#[tokio::test]
+async fn a_body_of_any_size_is_whole_after_a_wait() {
+    let (limpet, backend) = with_one_place("timeouts: {queue: 1m}").await;
+    let _first = hold(&limpet, "/0", "hold", 1).await;
+    let sizes = [1, 65_536, 65_537, 300_000];
+    let posts = join_all(sizes.map(async |size| {
+        let post = request("POST /", &[]).map(|_| full(vec![b'x'; size]));
+        Client::connect(limpet.address, Version::H1).await.send(post).await.status
+    }));
+    let (statuses, ()) = tokio::join!(posts, async {
+        limpet.reaches("pool_waiting", 4).await;
+        backend.release();
+    });
+    let mut received: Vec<_> = backend.seen()[1..].iter().map(|seen| seen.body.len()).collect();
+    received.sort_unstable();
+    assert_eq!((statuses, received), (vec![200; 4], sizes.to_vec()));
 }
 
 #[tokio::test]
@@ -198,6 +218,7 @@ async fn a_full_pool_answers_503_when_the_time_in_the_queue_is_up_or_at_once_wit
 async fn a_reload_that_makes_room_ends_a_wait_in_the_queue() {
     let (limpet, backend) = with_one_place("timeouts: {queue: 1m}").await;
     let _first = hold(&limpet, "/0", "hold", 1).await;
+    assert_eq!(limpet.api("/p/lookup?key=/1").await["wait_ms"], 60_000.0);
     let lift = async || drop(limpet.reload(&pool("", [&backend])).await);
     assert_eq!(while_it_waits(&limpet, "/1", lift).await.backend(), "b0");
 }

@@ -37,10 +37,14 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     if let (Err(error), true) = (&checked, args.json) {
         write_json(out, &json!({"valid": false, "error": error.to_string()}))?;
     }
-    let Checked { config, mut warnings, .. } = checked?;
+    let Checked { mut config, mut warnings, .. } = checked?;
     let need = MemoryNeed::of(&config);
     warnings.extend(memory_warning(&need));
     warnings.iter().for_each(warn);
+    // This default is written down only here, because `simulate` must know whether the file chose a rule.
+    for pool in config.pools.values_mut() {
+        pool.overflow = pool.overflow.or(pool.overflow_in_force());
+    }
     match (args.print, args.json) {
         (true, true) => write_json(out, &config)?,
         (true, false) => write!(out, "{}", config.to_yaml()?)?,

@@ -149,6 +149,11 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
         "that is {} combinations, and the limit is {MAX_VARIANTS}",
         variants.len()
     );
+    if !args.overflow.is_empty()
+        && variants.iter().all(|variant| variant.config.rules().factor == 0)
+    {
+        super::warn("--overflow does nothing without a bound; add --factor 150");
+    }
     let mut simulation = Simulation::new(&pool, &model, variants)?;
     let summary = match &args.trace {
         Some(path) => input::replay(path, |request| {

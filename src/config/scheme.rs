@@ -90,7 +90,7 @@ impl Pool {
     }
 
     /// A floor of 1 asks for the published rule, so it keeps that rule's overflow too.
-    pub fn default_overflow(&self) -> Overflow {
+    fn default_overflow(&self) -> Overflow {
         if *self.hash_balance_floor == 1 { Overflow::Immediate } else { Overflow::Sparing }
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::Path;
 
-use super::pool::{Policy, UpstreamTls};
+use super::pool::{Overflow, Policy, UpstreamTls};
 use super::settings::Config;
 use super::values::Name;
 
@@ -54,6 +54,16 @@ impl Config {
         for (name, pool) in &self.pools {
             if !self.routes.is_empty() && !in_use.contains(&**name) {
                 warnings.push(format!("no route leads to pool `{name}`"));
+            }
+            if pool.overflow == Some(Overflow::Sparing) && pool.overflow_in_force().is_none() {
+                warnings.push(format!("pool `{name}`: `overflow` does nothing without a bound; add `hash-balance-factor: 150`"));
+            }
+            if !pool.timeouts.queue.0.is_zero()
+                && pool.backends.iter().all(|backend| backend.max_in_flight.is_none())
+            {
+                warnings.push(format!(
+                    "pool `{name}`: nothing will queue, because no backend has a `max-in-flight`"
+                ));
             }
             if pool.policy == Policy::Jump && pool.discovery.is_some() {
                 warnings

@@ -229,6 +229,7 @@ impl Pools {
                 config: pool.clone(),
                 live: roster.live.clone(),
                 fallback: pool.fallback_pool.as_deref().and_then(place),
+                spares: pool.rules().spares(),
             })
             .collect();
         let routed = config.routes.iter().filter_map(|route| place(&route.pool)).collect();

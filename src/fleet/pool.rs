@@ -27,6 +27,8 @@ pub struct Pool {
     pub live: Arc<Live>,
     /// Its place among the state's pools.
     pub fallback: Option<usize>,
+    /// Its rule for overflow is `sparing`, which needs the times of its responses.
+    pub spares: bool,
 }
 
 /// The part of a pool that outlives a reload.

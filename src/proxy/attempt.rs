@@ -9,7 +9,6 @@ use super::request::Arrival;
 use super::retries;
 use crate::balance::{Reason, Strike};
 use crate::clock::Time;
-use crate::config::Overflow;
 use crate::fleet::{self, Lease, Pick, Pool};
 use crate::telemetry::CacheResult;
 use crate::upstream::Download;
@@ -63,7 +62,7 @@ impl<'a> Attempt<'a> {
         let counters = lease.peer.counters.local();
         counters.responded(status, now.since(picked_at));
         counters.cache[cache].add(1);
-        if pool.config.overflow == Some(Overflow::Sparing) {
+        if pool.spares {
             pool.live.paces.observe(&lease, now.since(picked_at));
         }
         pool.live.counters.local().cached(reason, cache);

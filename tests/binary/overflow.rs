@@ -241,3 +241,23 @@ fn the_default_rule_follows_the_bound_and_the_floor() {
         );
     }
 }
+
+#[test]
+fn a_rule_that_the_file_names_holds_at_any_floor_and_idle_settings_are_warned_of() {
+    let scratch = Scratch::new();
+    let write = |settings| {
+        scratch.write("f", format!("listen: 80\npools: {{p: {{backends: 'a:1', {settings}}}}}"))
+    };
+    for (settings, expected) in [("", "immediate"), ("overflow: sparing", "sparing")] {
+        assert_eq!(
+            write(settings).json("simulate -c f --requests 9 --floor 1")["results"][0]["overflow"],
+            expected
+        );
+    }
+    for (settings, remedy) in [
+        ("policy: maglev, overflow: sparing", "hash-balance-factor"),
+        ("timeouts: {queue: 1s}", "max-in-flight"),
+    ] {
+        assert!(write(settings).run("check -c f", "").stderr.contains(remedy));
+    }
+}

@@ -94,8 +94,6 @@ impl Variant {
         fn or<T: Clone>(given: &[T], own: T) -> Vec<T> {
             if given.is_empty() { vec![own] } else { given.to_vec() }
         }
-        // A rule that is only the default for the pool's floor must follow each floor that is tried.
-        let own_rule = pool.overflow.filter(|&rule| rule != pool.default_overflow());
         let rules: Vec<_> = choices.overflows.iter().copied().map(Some).collect();
         let mut variants = Vec::new();
         for policy in or(choices.policies, Some(pool.policy)) {
@@ -112,7 +110,7 @@ impl Variant {
                 }
                 let floors = or(choices.floors, *pool.hash_balance_floor).into_iter();
                 let settings = floors.flat_map(|floor| {
-                    or(&rules, own_rule).into_iter().map(move |rule| (floor, rule))
+                    or(&rules, pool.overflow).into_iter().map(move |rule| (floor, rule))
                 });
                 // Without a bound, neither the floor nor the rule does anything.
                 let count = if config.rules().factor == 0 { 1 } else { usize::MAX };

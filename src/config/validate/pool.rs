@@ -218,7 +218,6 @@ fn check_upstream(upstream: &Upstream) -> Result<(), Problem> {
 /// Writes down the defaults that apply, for `check --print`.
 pub fn fill(pool: &mut Pool) {
     pool.hash_balance_factor = Some(Factor(pool.rules().factor));
-    pool.overflow = pool.overflow.or(pool.overflow_in_force());
     match pool.scheme() {
         Scheme::Ring { vnodes } => pool.vnodes = Some(Count(vnodes)),
         Scheme::Maglev { table_size } | Scheme::EnvoyMaglev { table_size } => {

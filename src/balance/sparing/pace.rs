@@ -2,7 +2,7 @@
 //!
 //! Let t be the time from a pick to its response head, T1 its mean and T2 the mean of t². T2 / T1 is
 //! the mean weighted by time, so it is about the time of a miss: the requests that fill a cap are
-//! mostly the slow ones. The *patience* is 3 × (T2 / T1 − T1). That is about one miss time where most
+//! mostly the slow ones. The *patience* is 3 × (T2 / T1 − T1). That is one to three miss times where most
 //! requests hit, and zero where all answers take equally long, since such backends gain nothing from
 //! keeping their keys.
 

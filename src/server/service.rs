@@ -150,7 +150,9 @@ fn settle_connection(
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
         return;
     }
-    if !status.is_success() && response.headers().contains_key(CONNECTION) {
+    let is_refused = !status.is_success() && response.headers().contains_key(CONNECTION);
+    // The rest of a body outlasts its response, and would hide when hyper goes on to the next head.
+    if is_refused || sequence.leftover() != Leftover::None {
         sequence.may_have_a_next.set(false);
     }
     let ends_by_close = version == Version::HTTP_10 && response.size_hint().exact().is_none();

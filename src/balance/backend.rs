@@ -34,7 +34,10 @@ pub struct Backend<T> {
 }
 
 /// One request's claim on a backend. Dropping it lowers the count that taking it raised.
-pub struct Lease<T>(Arc<Backend<T>>);
+pub struct Lease<T> {
+    backend: Arc<Backend<T>>,
+    is_streaming: bool,
+}
 
 impl<T> Backend<T> {
     pub fn new(name: String, peer: T, health: Health) -> Arc<Self> {
@@ -150,7 +153,7 @@ impl<T> Backend<T> {
             self.add_to_pool(1);
         }
         self.pace.leased(now);
-        Some(Lease(self.clone()))
+        Some(Lease { backend: self.clone(), is_streaming: false })
     }
 
     /// When it will stop being out without anything being done, if that is after `now`.
@@ -185,20 +188,33 @@ impl<T> Backend<T> {
     }
 }
 
+impl<T> Lease<T> {
+    /// The response's head has come, and its body or its tunnel is still under way.
+    #[inline]
+    pub fn begin_streaming(&mut self) {
+        if !std::mem::replace(&mut self.is_streaming, true) {
+            self.backend.pace.streaming_began();
+        }
+    }
+}
+
 impl<T> Deref for Lease<T> {
     type Target = Arc<Backend<T>>;
 
     fn deref(&self) -> &Self::Target {
-        &self.0
+        &self.backend
     }
 }
 
 impl<T> Drop for Lease<T> {
     fn drop(&mut self) {
-        if self.0.in_flight.fetch_sub(1, Relaxed) & COUNTED != 0 {
-            self.0.add_to_pool(-1);
+        if self.is_streaming {
+            self.backend.pace.streaming_ended();
         }
-        if let Some(pool) = self.0.pool_load.get() {
+        if self.backend.in_flight.fetch_sub(1, Relaxed) & COUNTED != 0 {
+            self.backend.add_to_pool(-1);
+        }
+        if let Some(pool) = self.backend.pool_load.get() {
             pool.released();
         }
     }

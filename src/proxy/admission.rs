@@ -33,7 +33,7 @@ pub async fn wait(
         Admission::AwaitsHome(ended) => ended.await.unwrap_or(full),
         Admission::Decided(_) | Admission::BehindTheQueue => full,
     };
-    let limit = pool.config.timeouts.queue.0;
+    let limit = pool.config.timeouts.queue.0.saturating_sub(Time::now().since(wait.since));
     if matches!(outcome, Err(Refusal::Full)) && !limit.is_zero() {
         outcome = fleet::queue_for_room(&pool.live, key, heat, limit).await;
         end = if outcome.is_ok() { WaitEnd::Room } else { WaitEnd::Refused };

@@ -55,7 +55,7 @@ impl<'a> Attempt<'a> {
         request: &Parts,
         arrival: &Arrival,
     ) -> Response<Reply> {
-        let Self { lease, pool, reason, picked_at } = self;
+        let Self { mut lease, pool, reason, picked_at } = self;
         let (status, now) = (response.status(), Time::now());
         let cache = CacheResult::of(response.headers());
         lease.peer.last_heard.set(now);
@@ -64,6 +64,9 @@ impl<'a> Attempt<'a> {
         counters.cache[cache].add(1);
         if pool.spares {
             pool.live.paces.observe(&lease, now.since(picked_at));
+            if status.is_informational() || response.body().whole_length().is_none() {
+                lease.begin_streaming();
+            }
         }
         pool.live.counters.local().cached(reason, cache);
         arrival.record.note(|entry| {

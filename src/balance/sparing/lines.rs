@@ -48,7 +48,7 @@ pub struct Lines<T, W> {
 enum Line {
     /// Ordinary keys wait for their home, which this identifies.
     Backend(usize),
-    /// A key with more candidates than its home may find room that the others of that home do not.
+    /// A hot key may find room that the others of that home do not.
     Key(u64),
 }
 
@@ -74,8 +74,8 @@ impl WaitEnd {
 }
 
 impl Line {
-    fn of<T>(home: &Seat<T>, heat: Heat, picker: &Picker<T>) -> Self {
-        if heat.is_hot() || picker.snapshot.rules.replicas > 1 {
+    fn of<T>(home: &Seat<T>, heat: Heat) -> Self {
+        if heat.is_hot() {
             Self::Key(heat.hash())
         } else {
             Self::Backend(Arc::as_ptr(&home.backend).addr())
@@ -119,7 +119,7 @@ impl<T, W: Waiter> Lines<T, W> {
                 if !patience.is_zero() {
                     let (since, until) = (picker.now, picker.now + patience);
                     let waiting = Waiting { waiter: enlist(), key: key.into(), heat, since, until };
-                    self.join(Line::of(home, heat, picker), waiting);
+                    self.join(Line::of(home, heat), waiting);
                     return None;
                 }
             }
@@ -147,13 +147,15 @@ impl<T, W: Waiter> Lines<T, W> {
         let no_lease = |_: &mut _, _: &_| None::<()>;
         if let Look::Full(home) = picker.look(key, Heat::default(), &[], Default::default, no_lease)
         {
-            self.serve(Line::Backend(Arc::as_ptr(&home.backend).addr()), picker);
+            self.serve(Line::of(home, Heat::default()), picker);
             self.serve(Line::Key(heat.hash()), picker);
         }
     }
 
     fn join(&mut self, line: Line, waiting: Waiting<W>) {
-        self.lines.entry(line).or_default().push_back(waiting);
+        let queue = self.lines.entry(line).or_default();
+        // Only one that comes from another line has anybody to go ahead of.
+        queue.insert(queue.partition_point(|other| other.since <= waiting.since), waiting);
         self.waiting += 1;
     }
 
@@ -201,9 +203,9 @@ impl<W: Waiter> Waiting<W> {
             }
             Err(Some(home))
                 if picker.snapshot.rules.overflow != Overflow::Immediate
-                    && !home.backend.pace.is_waited_for_in_vain() =>
+                    && !picker.is_no_use_waiting(home) =>
             {
-                return Step::Stay(Line::of(home, self.heat, picker));
+                return Step::Stay(Line::of(home, self.heat));
             }
             Err(_) => {}
         }

@@ -240,11 +240,14 @@ impl<'a, T> Picker<'a, T> {
 
     /// How long a request may wait for this backend, which is full.
     fn patience(&self, home: &Seat<T>, pace: Pace, max_wait: Duration) -> Duration {
-        // When every backend is at `max-in-flight`, it is `timeouts.queue` that says how long to wait.
-        let is_pointless = home.backend.pace.is_waited_for_in_vain()
-            || pace.finds_slow(&home.backend)
-            || (!home.is_below_max(home.backend.in_flight())
-                && !self.snapshot.has_room_outside(&[], self.now));
+        let is_pointless = self.is_no_use_waiting(home) || pace.finds_slow(&home.backend);
         if is_pointless { Duration::ZERO } else { pace.patience().min(max_wait) }
+    }
+
+    /// When every backend is at `max-in-flight`, it is `timeouts.queue` that says how long to wait.
+    fn is_no_use_waiting(&self, home: &Seat<T>) -> bool {
+        home.backend.is_waited_for_in_vain(self.now)
+            || (!home.is_below_max(home.backend.in_flight())
+                && !self.snapshot.has_room_outside(&[], self.now))
     }
 }

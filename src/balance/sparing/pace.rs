@@ -24,9 +24,15 @@ const BACKEND_WINDOW: u32 = 256;
 
 const PATIENCE_MULTIPLE: f32 = 3.0;
 
-/// A backend whose mean is over this many times the pool's is *slow*. Its cap will stay full, so
+/// A backend whose times are over this many times the pool's is *slow*. Its cap will stay full, so
 /// nothing waits for it. Nor do its hot keys leave early, which would only let more misses onto it.
 const SLOW_MULTIPLE: f32 = 2.0;
+
+/// It must also be this many standard errors above the pool, or a few misses in a row would do.
+const SLOW_ERRORS: f32 = 4.0;
+
+/// A backend that is busy with bodies is not waited for during this time after a wait has run out.
+const BUSY_WITH_BODIES: Duration = Duration::from_secs(10);
 
 /// What each worker has seen of a pool's responses.
 #[derive(Default)]
@@ -50,9 +56,14 @@ pub(super) struct Pace {
 #[derive(Default)]
 pub struct BackendPace {
     samples: AtomicU32,
-    time: Mean,
+    /// Of each time over the pool's mean at that moment. In a large pool its window reaches much further
+    /// back than the pool's, so a mean of the times alone would look slow whenever the pool sped up.
+    slowness: Mean,
+    /// Its leases whose response has begun and is taking its time: downloads and tunnels.
+    streaming: AtomicU32,
     leased_at: AtomicU64,
-    /// When a request last gave up after a wait in which nobody got a lease.
+    /// When a wait for it last ran out, and when one did in which it gave no lease at all.
+    waited_out_at: AtomicU64,
     in_vain_at: AtomicU64,
 }
 
@@ -91,7 +102,8 @@ impl Paces {
         let gain = next_gain(&means.samples, POOL_WINDOW);
         means.time.add(seconds, gain);
         means.square.add(seconds * seconds, gain);
-        backend.pace.time.add(seconds, next_gain(&backend.pace.samples, BACKEND_WINDOW));
+        let slowness = seconds / means.time.get().max(f32::MIN_POSITIVE);
+        backend.pace.slowness.add(slowness, next_gain(&backend.pace.samples, BACKEND_WINDOW));
     }
 
     /// That of the calling thread.
@@ -120,7 +132,12 @@ impl Pace {
     }
 
     pub fn finds_slow<T>(self, backend: &Backend<T>) -> bool {
-        self.time > 0.0 && backend.pace.time.get() > SLOW_MULTIPLE * self.time
+        let slowness = backend.pace.slowness.get();
+        let standard_error = || {
+            let relative_variance = self.square / (self.time * self.time) - 1.0;
+            (relative_variance.max(0.0) / backend.pace.samples.load(Relaxed) as f32).sqrt()
+        };
+        slowness > SLOW_MULTIPLE && slowness - 1.0 > SLOW_ERRORS * standard_error()
     }
 }
 
@@ -130,16 +147,36 @@ impl BackendPace {
         self.leased_at.store(now.0, Relaxed);
     }
 
+    #[inline]
+    pub fn streaming_began(&self) {
+        self.streaming.fetch_add(1, Relaxed);
+    }
+
+    #[inline]
+    pub fn streaming_ended(&self) {
+        self.streaming.fetch_sub(1, Relaxed);
+    }
+
     /// A request has waited for the backend from `since` until `now`, and got no room.
     pub(super) fn waited_out(&self, since: Time, now: Time) {
+        self.waited_out_at.store(now.0, Relaxed);
         if self.leased_at.load(Relaxed) <= since.0 {
             self.in_vain_at.store(now.0, Relaxed);
         }
     }
+}
 
-    /// Whether its cap is filled by requests that outlast a wait, as tunnels and long downloads do.
-    /// That holds from a wait in which it took no request at all, until it next takes one.
-    pub(super) fn is_waited_for_in_vain(&self) -> bool {
-        self.in_vain_at.load(Relaxed) > self.leased_at.load(Relaxed)
+impl<T> Backend<T> {
+    /// Whether its cap is filled by requests that outlast a wait. That holds from a wait in which it
+    /// took no request at all until it next takes one. It also holds for a while after any wait has run
+    /// out, if three quarters of its load are downloads and tunnels: the few places that are left then
+    /// serve a line no faster than they serve those who do not wait.
+    pub(super) fn is_waited_for_in_vain(&self, now: Time) -> bool {
+        let BackendPace { streaming, leased_at, waited_out_at, in_vain_at, .. } = &self.pace;
+        let waited_out_at = Time(waited_out_at.load(Relaxed));
+        let has_lately_failed =
+            waited_out_at > Time::ZERO && now.since(waited_out_at) < BUSY_WITH_BODIES;
+        in_vain_at.load(Relaxed) > leased_at.load(Relaxed)
+            || (has_lately_failed && 4 * streaming.load(Relaxed) >= 3 * self.in_flight())
     }
 }

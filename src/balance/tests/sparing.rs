@@ -172,6 +172,53 @@ fn once_a_wait_has_been_in_vain_nothing_waits_until_the_backend_takes_a_request_
 }
 
 #[test]
+fn a_cap_that_is_mostly_downloads_is_not_waited_for_once_a_wait_has_run_out() {
+    for (downloads, waits_again) in [(7, false), (3, true)] {
+        let mut worker = Worker::of(&[1; 8], SPARING);
+        let (mut held, keys) = worker.fill();
+        held[..downloads].iter_mut().for_each(|pick| pick.lease.begin_streaming());
+        keys[..2].iter().for_each(|key| drop(worker.ask(key)));
+        held.pop();
+        let served = worker.pass(60);
+        assert_eq!(summary(&served), [(WaitEnd::Room, true), (WaitEnd::Overflow, false)]);
+        assert_eq!(worker.ask(&keys[2]).is_none(), waits_again);
+        worker.now = worker.now + Duration::from_secs(10);
+        assert!(waits_again || worker.ask(&keys[3]).is_none());
+    }
+}
+
+#[test]
+fn no_backend_of_a_large_pool_looks_slow_when_the_caches_have_warmed_up() {
+    let mut worker = Worker::of(&[1; 64], SPARING);
+    worker.snapshot = fresh(RING, &[1; 64], SPARING);
+    let mut rng = fastrand::Rng::with_seed(1);
+    for n in 0..10_000 {
+        let time = Duration::from_millis(if n < 6000 || rng.u32(..20) == 0 { 30 } else { 2 });
+        worker.paces.observe(&worker.snapshot.seats[rng.usize(..64)].backend, time);
+    }
+    let (_held, keys) = worker.fill();
+    assert!(worker.ask(&keys[0]).is_none());
+}
+
+#[test]
+fn a_request_that_changes_its_line_keeps_its_place_in_the_order() {
+    let mut worker = Worker::of(&[1; 32], SPARING);
+    let then_b1 =
+        |key: &String| worker.snapshot.placement.candidates(key.as_bytes()).nth(1) == Some(1);
+    let early = worker.keys_on(0, 400).into_iter().find(then_b1).unwrap();
+    let (_held, _) = worker.fill();
+    let on_b1 = worker.keys_on(1, 9);
+    let mut held: Vec<_> = on_b1[..8].iter().map(|key| worker.ask(key).unwrap()).collect();
+    worker.ask(&early);
+    worker.pass(5);
+    worker.ask(&on_b1[8]);
+    probe(&worker.snapshot, 0, false, worker.now);
+    assert!(worker.pass(1).is_empty());
+    held.pop();
+    assert_eq!(worker.pass(1)[0].0, 16);
+}
+
+#[test]
 fn a_wait_ends_when_its_client_leaves_its_home_fails_or_the_rule_changes() {
     let mut worker = Worker::of(&[1; 8], SPARING);
     let (_held, keys) = worker.fill();

@@ -19,15 +19,16 @@ const COUNTERS_PER_BACKEND: usize = 32;
 /// between a quarter and a half of one backend's fair share.
 const HEAT_PER_CANDIDATE: u16 = 16;
 
+/// A key of this heat never waits. It comes so often that a copy soon pays for its one fetch, and it
+/// would make up most of a line.
+const HEAT_WORTH_A_COPY: u16 = 10;
+
 /// Makes a key's counters independent of its place.
 const SEED: u64 = 0x6865_6174;
 
 /// The default is that of a key which has never been seen.
 #[derive(Clone, Copy, Default)]
-pub struct Heat {
-    count: u16,
-    hash: u64,
-}
+pub struct Heat(u16);
 
 /// Passes from snapshot to snapshot for as long as the pool stays about the same size.
 pub struct KeyCounts {
@@ -44,23 +45,22 @@ struct Counters {
 impl Heat {
     #[inline]
     pub(super) fn is_hot(self) -> bool {
-        self.count >= HEAT_PER_CANDIDATE
+        self.0 >= HEAT_PER_CANDIDATE
     }
 
-    /// The same for all the requests of a key.
-    pub(super) fn hash(self) -> u64 {
-        self.hash
+    pub(super) fn is_worth_a_copy(self) -> bool {
+        self.0 >= HEAT_WORTH_A_COPY
     }
 
     pub(super) fn unless(self, is_ignored: impl FnOnce() -> bool) -> Self {
-        if self.is_hot() && is_ignored() { Self { count: 0, ..self } } else { self }
+        if self.is_hot() && is_ignored() { Self(0) } else { self }
     }
 
     /// Whether the key may use a candidate that comes after others of this total weight. A backend of
     /// twice the mean weight so uses up as much of a key's reach as two others.
     #[inline]
     pub(super) fn reaches_past<T>(self, weight: u32, snapshot: &Snapshot<T>) -> bool {
-        let candidates = f64::from(self.count) / f64::from(HEAT_PER_CANDIDATE);
+        let candidates = f64::from(self.0) / f64::from(HEAT_PER_CANDIDATE);
         self.is_hot() && f64::from(weight) <= candidates * snapshot.mean_weight
     }
 }
@@ -110,8 +110,7 @@ impl<T> Snapshot<T> {
             return Heat::default();
         }
         let KeyCounts { size, per_worker } = &*self.key_counts;
-        let hash = self.heat_hash(key);
-        Heat { count: per_worker.get_or(|| Counters::new(*size)).count(hash), hash }
+        Heat(per_worker.get_or(|| Counters::new(*size)).count(self.heat_hash(key)))
     }
 
     pub(super) fn highest_heat(&self, key: &[u8]) -> Heat {
@@ -120,7 +119,7 @@ impl<T> Snapshot<T> {
             let [first, second] = worker.of(hash).map(|counter| counter.load(Relaxed));
             first.min(second)
         };
-        Heat { count: self.key_counts.per_worker.iter().map(read).max().unwrap_or(0), hash }
+        Heat(self.key_counts.per_worker.iter().map(read).max().unwrap_or(0))
     }
 
     /// Keys that share a `{tag}` share their candidates, so they are hot together.

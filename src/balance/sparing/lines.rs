@@ -1,6 +1,6 @@
 //! The requests of one worker that wait for room in one pool.
 //!
-//! Requests that wait for the same backends stand in one line, in the order of their arrival. Only
+//! Requests that wait for the same backend stand in one line, in the order of their arrival. Only
 //! the first of each line is looked at, so a thousand that wait cost little more than one.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -44,18 +44,13 @@ pub struct Lines<T, W> {
     ended: Vec<Ended<T, W>>,
 }
 
+/// The address of the backend that the line is for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Line {
-    /// Ordinary keys wait for their home, which this identifies.
-    Backend(usize),
-    /// A hot key may find room that the others of that home do not.
-    Key(u64),
-}
+struct Line(usize);
 
 struct Waiting<W> {
     waiter: W,
     key: Box<[u8]>,
-    heat: Heat,
     since: Time,
     until: Time,
 }
@@ -74,12 +69,8 @@ impl WaitEnd {
 }
 
 impl Line {
-    fn of<T>(home: &Seat<T>, heat: Heat) -> Self {
-        if heat.is_hot() {
-            Self::Key(heat.hash())
-        } else {
-            Self::Backend(Arc::as_ptr(&home.backend).addr())
-        }
+    fn of<T>(home: &Seat<T>) -> Self {
+        Self(Arc::as_ptr(&home.backend).addr())
     }
 }
 
@@ -107,7 +98,7 @@ impl<T, W: Waiter> Lines<T, W> {
         enlist: impl FnOnce() -> W,
     ) -> Option<Result<Pick<T>, Refusal>> {
         if self.waiting > 0 {
-            self.let_earlier_ones_go_first(picker, key, heat);
+            self.let_earlier_ones_go_first(picker, key);
         }
         let Overflow::Sparing { max_wait } = picker.snapshot.rules.overflow else {
             return Some(picker.walk(Some(key), &[]));
@@ -115,11 +106,11 @@ impl<T, W: Waiter> Lines<T, W> {
         match picker.lease_within_reach(key, heat, &[]) {
             Ok(pick) => return Some(Ok(pick)),
             Err(Some(home)) if self.waiting < MAX_WAITING => {
-                let patience = picker.patience(home, picker.paces.own(), max_wait);
+                let patience = picker.patience(home, heat, picker.paces.own(), max_wait);
                 if !patience.is_zero() {
                     let (since, until) = (picker.now, picker.now + patience);
-                    let waiting = Waiting { waiter: enlist(), key: key.into(), heat, since, until };
-                    self.join(Line::of(home, heat), waiting);
+                    let waiting = Waiting { waiter: enlist(), key: key.into(), since, until };
+                    self.join(Line::of(home), waiting);
                     return None;
                 }
             }
@@ -143,12 +134,11 @@ impl<T, W: Waiter> Lines<T, W> {
 
     /// Room that has come since the last tick belongs to those who have been waiting for it.
     #[inline(never)]
-    fn let_earlier_ones_go_first(&mut self, picker: &Picker<T>, key: &[u8], heat: Heat) {
+    fn let_earlier_ones_go_first(&mut self, picker: &Picker<T>, key: &[u8]) {
         let no_lease = |_: &mut _, _: &_| None::<()>;
         if let Look::Full(home) = picker.look(key, Heat::default(), &[], Default::default, no_lease)
         {
-            self.serve(Line::of(home, Heat::default()), picker);
-            self.serve(Line::Key(heat.hash()), picker);
+            self.serve(Line::of(home), picker);
         }
     }
 
@@ -196,7 +186,7 @@ impl<W: Waiter> Waiting<W> {
         if self.waiter.has_left() {
             return Step::End(WaitEnd::Left, Err(Refusal::Nobody));
         }
-        match picker.lease_within_reach(&self.key, self.heat, &[]) {
+        match picker.lease_within_reach(&self.key, Heat::default(), &[]) {
             Ok(pick) => return Step::End(WaitEnd::Room, Ok(pick)),
             Err(Some(home)) if picker.now >= self.until => {
                 home.backend.pace.waited_out(self.since, picker.now)
@@ -205,7 +195,7 @@ impl<W: Waiter> Waiting<W> {
                 if picker.snapshot.rules.overflow != Overflow::Immediate
                     && !picker.is_no_use_waiting(home) =>
             {
-                return Step::Stay(Line::of(home, self.heat));
+                return Step::Stay(Line::of(home));
             }
             Err(_) => {}
         }

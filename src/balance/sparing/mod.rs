@@ -9,7 +9,7 @@
 //!    grows with its [heat](heat), or else the least loaded of them that is below the cap.
 //! 3. Any other key takes its home if that is below the cap.
 //! 4. Otherwise the request [waits](lines) for room, for as long as its [patience](pace) lasts. It
-//!    holds no lease meanwhile.
+//!    holds no lease meanwhile. A key that is hot, or nearly so, does not wait.
 //! 5. Then it walks its candidates, as under `overflow: immediate`.
 //!
 //! Spreading follows Nasir et al., "When Two Choices Are not Enough" (arXiv 1510.05714).
@@ -111,7 +111,7 @@ impl<'a, T> Picker<'a, T> {
             Look::Taken { taken, reason, is_spread } => {
                 Forecast { serving: Some((taken, reason)), is_spread, reach, wait: Duration::ZERO }
             }
-            Look::Full(home) => immediate(reach, self.patience(home, pace, max_wait)),
+            Look::Full(home) => immediate(reach, self.patience(home, heat, pace, max_wait)),
             Look::Nobody => immediate(reach, Duration::ZERO),
         }
     }
@@ -239,8 +239,10 @@ impl<'a, T> Picker<'a, T> {
     }
 
     /// How long a request may wait for this backend, which is full.
-    fn patience(&self, home: &Seat<T>, pace: Pace, max_wait: Duration) -> Duration {
-        let is_pointless = self.is_no_use_waiting(home) || pace.finds_slow(&home.backend);
+    fn patience(&self, home: &Seat<T>, heat: Heat, pace: Pace, max_wait: Duration) -> Duration {
+        let is_pointless = heat.is_worth_a_copy()
+            || self.is_no_use_waiting(home)
+            || pace.finds_slow(&home.backend);
         if is_pointless { Duration::ZERO } else { pace.patience().min(max_wait) }
     }
 

@@ -247,7 +247,7 @@ fn a_wait_ends_when_its_client_leaves_its_home_fails_or_the_rule_changes() {
 fn past_the_limit_on_waiting_requests_a_pick_overflows_at_once() {
     let mut worker = Worker::of(&[1; 8], SPARING);
     let (_held, _) = worker.fill();
-    let keys = worker.keys_on(0, 4100);
+    let keys = worker.keys_on(0, 4300);
     assert_eq!(keys.iter().filter(|key| worker.ask(key).is_none()).count(), 4096);
 }
 
@@ -266,6 +266,16 @@ fn a_hot_key_stays_at_home_below_the_floor_and_is_then_spread_by_weight() {
             assert_eq!(seat.backend.in_flight(), 25 * seat.weight, "{weights:?}");
         }
     }
+}
+
+#[test]
+fn a_key_that_is_nearly_hot_stays_at_home_up_to_the_cap_and_then_does_not_wait() {
+    let mut worker = Worker::of(&[1; 8], SPARING);
+    let key = worker.keys_on(0, 21).remove(20);
+    (0..12).for_each(|_| assert_eq!(worker.ask(&key).unwrap().reason, Reason::Home));
+    let (_held, _) = worker.fill();
+    let Pick { reason, is_spread, .. } = worker.ask(&key).unwrap();
+    assert_eq!((reason, is_spread), (Reason::Overflow, false));
 }
 
 #[test]

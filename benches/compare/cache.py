@@ -123,7 +123,7 @@ def compare(options):
 
     def row(title):
         # The ports decide which keys share a cache. Within a round they are the same for every proxy.
-        load, rounds = LOADS[title], [[free_port() for _ in range(CACHES)] for _ in range(ROUNDS)]
+        load, rounds = LOADS[title], [[free_port() for _ in range(CACHES)] for _ in range(min(ROUNDS, options.rounds))]
         results = [[asyncio.run(replay(name, trace, load, ports)) for name in names] for ports in rounds]
         expected = [simulate(trace, load, ports) for ports in rounds]
         cells = ["{}, {}, {:.0f} ms".format(*map(statistics.median, zip(*runs))) for runs in zip(*results)]

@@ -37,7 +37,7 @@ class Page(Test):
         page.keyboard.type("/news/story-1?from=feed\n")
         expect(page.locator("#answer")).to_have_text(re.compile(r"^/news/story-1 goes to cache-\d: "))
         expect(page.locator("#hot tbody tr").first).to_contain_text(re.compile(r"/news/story-1\d{3}"))
-        expect(page.locator(".load.full").first).to_be_visible()
+        expect(page.locator("#spread")).to_have_text(re.compile(r"^[1-9]\d\.\d%$"))
         self.picture("light")
 
         light = page.locator("body").evaluate("body => getComputedStyle(body).backgroundColor")

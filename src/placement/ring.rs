@@ -48,10 +48,43 @@ pub(super) fn bytes(points: u64, listed: u64) -> TableBytes {
     TableBytes { kept, peak: listed * entry + kept.max(points * entry) }
 }
 
+/// Sorts points whose positions are evenly spread, and keeps equal ones in their order. `points` must
+/// give the same each time.
+///
+/// One sort of twenty million points waits on memory for most of its time. So they are first dealt
+/// into buckets by their leading bits, and each bucket then fits the processor's cache.
+pub(super) fn sorted<I: Iterator<Item = (u64, Index)>>(
+    points: impl Fn() -> I,
+) -> Vec<(u64, Index)> {
+    const BUCKET_BITS: u32 = 10;
+    let bucket = |position: u64| (position >> (u64::BITS - BUCKET_BITS)) as usize;
+    let mut next_in = [0; 1 << BUCKET_BITS];
+    points().for_each(|(position, _)| next_in[bucket(position)] += 1);
+    let mut total = 0;
+    for next in &mut next_in {
+        total += std::mem::replace(next, total);
+    }
+    let mut list = vec![(0, 0); total];
+    points().for_each(|point| {
+        let next = &mut next_in[bucket(point.0)];
+        list[*next] = point;
+        *next += 1;
+    });
+    let mut start = 0;
+    for end in next_in {
+        list[start..end].sort_by_key(|&(position, _)| position);
+        start = end;
+    }
+    list
+}
+
 impl<H> Ring<H> {
     /// `given` is not empty. Of equal points, the one given first takes the keys.
     pub fn new(mut given: Vec<(u64, Index)>, hash: H) -> Self {
-        given.sort_by_key(|&(position, _)| position);
+        // A sort would allocate its own space even for a list that is in order.
+        if !given.is_sorted_by_key(|&(position, _)| position) {
+            given.sort_by_key(|&(position, _)| position);
+        }
         let span = given.len() * 3 / 2;
         let mut points = Vec::with_capacity(span + 4 * WINDOW);
         for &(position, owner) in &given {

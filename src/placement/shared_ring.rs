@@ -11,7 +11,7 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::member::{Active, Index};
-use super::ring::{MAX_POINTS, Ring};
+use super::ring::{self, MAX_POINTS, Ring};
 use super::{Algorithm, Member, Spot};
 
 /// A ring is given up once it is this many times as large as the listed backends need.
@@ -184,11 +184,13 @@ impl Points {
         if weight == 0 {
             return None;
         }
-        let mut list = Vec::with_capacity((weight * u64::from(vnodes)) as usize);
-        for Active { index, .. } in Active::by_name(&active) {
-            list.extend(owners[usize::from(index)].positions(vnodes).map(|at| (at, index)));
-        }
-        let ring = Ring::new(list, xxh3_64 as fn(&[u8]) -> u64);
+        let by_name = Active::by_name(&active);
+        let points = || {
+            by_name.iter().flat_map(|&Active { index, .. }| {
+                owners[usize::from(index)].positions(vnodes).map(move |at| (at, index))
+            })
+        };
+        let ring = Ring::new(ring::sorted(points), xxh3_64 as fn(&[u8]) -> u64);
         let arcs = ring.arcs(owners.len(), |_| true);
         let by_name = active.iter().map(|member| (member.name.to_owned(), member.index)).collect();
         Some(Arc::new(Self { ring, vnodes, owners, by_name, weight, arcs }))

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU16, AtomicUsize};
 use thread_local::ThreadLocal;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::super::{Overflow, Seat, Snapshot};
+use super::super::{Seat, Snapshot};
 
 const COUNTERS_PER_BACKEND: usize = 32;
 
@@ -106,7 +106,7 @@ impl<T> Snapshot<T> {
     /// Counts a request for the key. Call it once, however many picks the request takes.
     #[inline]
     pub fn count(&self, key: &[u8]) -> Heat {
-        if self.rules.overflow == Overflow::Immediate {
+        if !self.rules.spares() {
             return Heat::default();
         }
         let KeyCounts { size, per_worker } = &*self.key_counts;

@@ -192,8 +192,7 @@ impl<W: Waiter> Waiting<W> {
                 home.backend.pace.waited_out(self.since, picker.now)
             }
             Err(Some(home))
-                if picker.snapshot.rules.overflow != Overflow::Immediate
-                    && !picker.is_no_use_waiting(home) =>
+                if picker.snapshot.rules.spares() && !picker.is_no_use_waiting(home) =>
             {
                 return Step::Stay(Line::of(home));
             }

@@ -82,7 +82,7 @@ impl<'a, T> Picker<'a, T> {
         tried: &[Arc<Backend<T>>],
     ) -> Result<Pick<T>, Refusal> {
         if let Some(key) = key
-            && self.snapshot.rules.overflow != Overflow::Immediate
+            && self.snapshot.rules.spares()
             && let Ok(pick) = self.lease_within_reach(key, heat, tried)
         {
             return Ok(pick);

@@ -2,6 +2,8 @@
 
 use std::ops::Add;
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// Nanoseconds since the process, or the simulation, began.
@@ -35,5 +37,26 @@ impl Add<Duration> for Time {
 
     fn add(self, span: Duration) -> Self {
         Self(self.0.saturating_add(span.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+/// When something last happened, to within `PRECISION`. Zero if it never has.
+#[derive(Default)]
+pub struct LastTime(AtomicU64);
+
+impl LastTime {
+    /// All workers read it, so it is written no more often than this.
+    pub const PRECISION: Duration = Duration::from_millis(10);
+
+    #[inline]
+    pub fn set(&self, now: Time) {
+        if now.0 >= self.get().0 + Self::PRECISION.as_nanos() as u64 {
+            self.0.store(now.0, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn get(&self) -> Time {
+        Time(self.0.load(Relaxed))
     }
 }

@@ -7,10 +7,10 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use tracing::warn;
 
 use super::admission::{HomeLines, Queue};
-use super::ejection::{Asking, Bodies, LastHeard};
+use super::ejection::{Asking, Bodies};
 use super::purges::{OwedPurges, Recipients};
 use crate::balance::{self, Paces, RetryBudget};
-use crate::clock::Time;
+use crate::clock::{LastTime, Time};
 use crate::config;
 use crate::telemetry::{BackendCounters, HotKeys, PerThread, PoolCounters, Throttle};
 use crate::upstream::{Failure, Target};
@@ -55,7 +55,8 @@ pub struct Peer {
     pub pool: String,
     pub target: ArcSwap<Target>,
     pub counters: PerThread<BackendCounters>,
-    pub last_heard: LastHeard,
+    /// When it last sent the head of a response.
+    pub last_heard: LastTime,
     pub bodies: Bodies,
     pub purges: OwedPurges,
     pub(super) live: Weak<Live>,
@@ -88,7 +89,7 @@ impl Peer {
             pool: pool.to_owned(),
             target: target.into(),
             counters: PerThread::default(),
-            last_heard: LastHeard::default(),
+            last_heard: LastTime::default(),
             bodies: Bodies::default(),
             purges: OwedPurges::default(),
             live: Arc::downgrade(live),

@@ -4,13 +4,13 @@
 //! is either about one path, or it happens to every cache of the pool. So cut bodies count only
 //! over several paths, and only while the other backends complete theirs.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::Suspect;
-use crate::clock::Time;
+use crate::clock::{LastTime, Time};
 use crate::fleet::Backend;
 use crate::upstream::Failure;
 
@@ -26,8 +26,8 @@ const RECENT: Duration = Duration::from_secs(10);
 /// How a backend's response bodies have ended.
 #[derive(Default)]
 pub struct Bodies {
-    /// When the last was complete, to within `PRECISION`. Zero if none was.
-    completed_at: AtomicU64,
+    /// When the last was complete.
+    completed_at: LastTime,
     /// Whether `cuts` has a run, so that a complete body seldom needs the lock.
     has_run: AtomicBool,
     cuts: Mutex<Cuts>,
@@ -48,14 +48,9 @@ struct Run {
 }
 
 impl Bodies {
-    /// All workers read the time, so it is written no more often than this.
-    const PRECISION: Duration = Duration::from_millis(10);
-
     #[inline]
     pub fn completed(&self, now: Time) {
-        if now.0 >= self.completed_at.load(Relaxed) + Self::PRECISION.as_nanos() as u64 {
-            self.completed_at.store(now.0, Relaxed);
-        }
+        self.completed_at.set(now);
         if self.has_run.load(Relaxed) {
             self.end_run();
         }
@@ -131,7 +126,7 @@ fn others_are_sound<'a>(others: impl Iterator<Item = &'a Bodies>, since: Time, n
     for bodies in others {
         if bodies.cuts().last_at.is_some_and(|at| now.since(at) < RECENT) {
             cutting += 1;
-        } else if Time(bodies.completed_at.load(Relaxed)) + Bodies::PRECISION > since {
+        } else if bodies.completed_at.get() + LastTime::PRECISION > since {
             sound += 1;
         }
     }

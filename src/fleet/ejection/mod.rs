@@ -17,7 +17,7 @@ use tracing::warn;
 
 pub use cut_bodies::{Bodies, body_was_cut};
 pub use failures::blame;
-pub use silence::{LastHeard, suspect_if_silent};
+pub use silence::suspect_if_silent;
 
 use super::pool::{Backend, Live};
 use crate::balance::Ejection;

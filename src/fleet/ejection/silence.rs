@@ -6,8 +6,6 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -23,27 +21,6 @@ const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 
 /// The most other backends that are asked the same, to see whether any would pass.
 const WITNESSES: usize = 3;
-
-/// When a backend last sent the head of a response.
-#[derive(Default)]
-pub struct LastHeard(AtomicU64);
-
-impl LastHeard {
-    /// All workers read it, so it is written no more often than this.
-    const PRECISION: Duration = Duration::from_millis(10);
-
-    #[inline]
-    pub fn set(&self, now: Time) {
-        if now.0 >= self.get().0 + Self::PRECISION.as_nanos() as u64 {
-            self.0.store(now.0, Relaxed);
-        }
-    }
-
-    #[inline]
-    pub fn get(&self) -> Time {
-        Time(self.0.load(Relaxed))
-    }
-}
 
 /// Looks into a backend that has left a request unanswered, if it has answered nobody for a second.
 /// Silence before `counted_from` is not held against it.
